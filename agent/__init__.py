@@ -1,0 +1,1 @@
+"""The enrollment agent. The library is `agent.host`; boards use `agent.device`."""

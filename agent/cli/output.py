@@ -1,0 +1,35 @@
+"""What commands print: the result on stdout, as text or one JSON document; everything else on stderr."""
+
+import json
+from collections.abc import Sequence
+
+import click
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document.")
+
+
+def printable(text: str) -> str:
+    """Text from a CA, a device or a file, with whatever could steer a terminal spelt out."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def result(as_json: bool, document: object, text: str) -> None:
+    click.echo(json.dumps(document, indent=2) if as_json else printable(text))
+
+
+def table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    cells = [
+        ["-" if cell is None else " ".join(str(cell).split()) for cell in row] for row in [headings, *rows]
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def note(text: str) -> None:
+    click.echo(printable(text), err=True)
+
+
+def failure(message: str, status: int, as_json: bool) -> None:
+    note(f"error: {message}")
+    if as_json:
+        click.echo(json.dumps({"error": message, "exit_status": status}, indent=2))

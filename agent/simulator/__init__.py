@@ -1,0 +1,1 @@
+"""A CA, a gateway and devices on loopback."""

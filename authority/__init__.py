@@ -1,0 +1,1 @@
+"""An ACME certificate authority that speaks pk-01."""

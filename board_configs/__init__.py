@@ -1,0 +1,1 @@
+"""The boards that pkenroll can be built for, as data."""

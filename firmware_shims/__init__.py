@@ -1,0 +1,1 @@
+"""What stock MicroPython lacks or spells differently."""

@@ -1,0 +1,46 @@
+"""HMAC-SHA-256 (RFC 2104) and HKDF (RFC 5869), which MicroPython lacks."""
+
+from hashlib import sha256
+
+_BLOCK = 64
+
+
+def wipe(secret: "bytearray | memoryview") -> None:
+    for i in range(len(secret)):
+        secret[i] = 0
+
+
+def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryview") -> bool:
+    """Compare without stopping at the first difference. The lengths are not secret."""
+    if len(a) != len(b):
+        return False
+    difference = 0
+    for i in range(len(a)):
+        difference |= a[i] ^ b[i]
+    return difference == 0
+
+
+def hmac(key: "bytes | bytearray", *parts: "bytes | bytearray | memoryview") -> bytes:
+    """The MAC of the parts, one after another."""
+    if len(key) > _BLOCK:
+        key = sha256(key).digest()
+    pad = bytearray(b"\x36" * _BLOCK)
+    for i in range(len(key)):
+        pad[i] ^= key[i]
+    inner = sha256(pad)
+    for part in parts:
+        inner.update(part)
+    for i in range(_BLOCK):
+        pad[i] ^= 0x36 ^ 0x5C
+    outer = sha256(pad)
+    wipe(pad)
+    outer.update(inner.digest())
+    return outer.digest()
+
+
+def hkdf(secret: "bytes | bytearray", info: bytes, salt: bytes = b"") -> bytearray:
+    """A 32-byte key, which the caller wipes."""
+    extracted = bytearray(hmac(salt, secret))
+    key = bytearray(hmac(extracted, info, b"\x01"))
+    wipe(extracted)
+    return key
