@@ -1,0 +1,34 @@
+// The language features of a stock board, and no peripherals.
+#include <alloca.h>
+#include <stdint.h>
+
+#define MICROPY_CONFIG_ROM_LEVEL MICROPY_CONFIG_ROM_LEVEL_EXTRA_FEATURES
+#define MICROPY_EMIT_THUMB 1
+#define MICROPY_EMIT_THUMB_ARMV7M 0
+#define MICROPY_EMIT_INLINE_THUMB 1
+#define MICROPY_EMIT_INLINE_THUMB_FLOAT 0
+#define MICROPY_ENABLE_GC 1
+#define MICROPY_FLOAT_IMPL MICROPY_FLOAT_IMPL_FLOAT
+#define MICROPY_LONGINT_IMPL MICROPY_LONGINT_IMPL_MPZ
+#define MICROPY_PERSISTENT_CODE_LOAD 1
+#define MICROPY_HAS_FILE_READER 1
+#define MICROPY_MAKE_POINTER_CALLABLE(p) ((void *)((mp_uint_t)(p) | 1))
+
+#define MICROPY_ENABLE_FINALISER 0
+#define MICROPY_HELPER_REPL 0
+#define MICROPY_KBD_EXCEPTION 0
+#define MICROPY_PY_BUILTINS_HELP 0
+#define MICROPY_PY_BUILTINS_INPUT 0
+#define MICROPY_PY_IO 0
+#define MICROPY_PY_SYS_STDFILES 0
+#define MICROPY_PY_UCTYPES 0
+
+#define MICROPY_PY_SYS_PLATFORM "cortex-m"
+#define MICROPY_HW_BOARD_NAME "mps2-an385"
+#define MICROPY_HW_MCU_NAME "Cortex-M"
+#define MP_STATE_PORT MP_STATE_VM
+#define MP_SSIZE_MAX INTPTR_MAX
+
+typedef intptr_t mp_int_t;
+typedef uintptr_t mp_uint_t;
+typedef long mp_off_t;

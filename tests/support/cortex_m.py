@@ -1,0 +1,81 @@
+"""Run a script on an emulated 32-bit Cortex-M core, under MicroPython 1.23 (the port is tests/cortex_m).
+
+A script finds its input in the global `data`, and hands back values with `report(value)`. Both must be
+Python literals. `count(function, *arguments)` gives the exact number of instructions and the result.
+"""
+
+import ast
+import functools
+import subprocess
+import tempfile
+import textwrap
+from pathlib import Path
+
+import mpy_cross
+
+from . import CACHE, ROOT, missing, program
+
+FIRMWARE = CACHE / "cortex-m" / "firmware.elf"
+HEAP = 2 << 20  # The board has room for 4 MiB.
+MARK = "reported: "
+
+
+@functools.cache
+def compiled(path, architecture="armv6m"):
+    """The .mpy of a source file, named from the project's root or in full."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "out.mpy")
+        command = [
+            mpy_cross.mpy_cross,
+            f"-march={architecture}",
+            "-s",
+            Path(path).name,
+            "-o",
+            out,
+            ROOT / path,
+        ]
+        result = subprocess.run(command, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+        return out.read_bytes()
+
+
+def install(folder, modules, architecture="armv6m"):
+    """Compile into `folder` the project's files that match these globs, with their packages."""
+    for pattern in modules:
+        sources = [path.relative_to(ROOT) for path in ROOT.glob(pattern)]
+        assert sources, f"nothing matches {pattern}"
+        packages = {parent / "__init__.py" for source in sources for parent in source.parents[:-1]}
+        for source in {*sources, *(package for package in packages if (ROOT / package).exists())}:
+            target = (folder / source).with_suffix(".mpy")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(compiled(source, architecture))
+
+
+def with_data(script, data):
+    prelude = f"data = {data!r}\ndef report(value): print({MARK!r} + repr(value))\n"
+    return prelude + textwrap.dedent(script)
+
+
+def reported(command, folder):
+    result = subprocess.run(
+        command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=280
+    )
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr
+    lines = result.stdout.splitlines()
+    return [ast.literal_eval(line.removeprefix(MARK)) for line in lines if line.startswith(MARK)]
+
+
+def run(script, modules=(), data=None, heap=HEAP):
+    """The values that the script reports. `modules` are globs such as "firmware_shims/p256/*.py"."""
+    if not FIRMWARE.exists():
+        missing("the Cortex-M firmware (make components)")
+    command = [program("qemu-system-arm"), "-M", "mps2-an385", "-icount", "shift=7", "-kernel", FIRMWARE]
+    command += ["-display", "none", "-monitor", "none", "-serial", "none", "-nic", "none"]
+    command += ["-semihosting-config", f"enable=on,arg=firmware,arg={heap}"]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        install(folder, modules)
+        source = folder / "source.py"
+        source.write_text("from emulator import count\n" + with_data(script, data))
+        (folder / "script.mpy").write_bytes(compiled.__wrapped__(source))
+        return reported(command, folder)
