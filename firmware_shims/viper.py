@@ -7,6 +7,7 @@ Boards never load this file. A kernel starts with:
 
 A word has 32 bits on a board, 64 on the unix port and no limit here. So a kernel may rely only on
 what all three share: values that fit 31 bits and a sign, and the low bits of anything larger.
+Viper refuses `-> None`, so a function without a result is `-> object` and returns None.
 Nothing is constant-time on CPython.
 """
 
