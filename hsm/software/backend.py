@@ -14,7 +14,9 @@ class SoftwareBackend(Backend):
         self._file = file
 
     def generate(self, algorithm: Algorithm) -> Key:
-        return (postquantum if algorithm.family in postquantum.FAMILIES else classical).generate(algorithm)
+        if algorithm.family in postquantum.FAMILIES:
+            return postquantum.generate(algorithm)
+        return classical.generate(algorithm)
 
     def open(self, record: bytes) -> Key:
         return pkcs8.load(record)

@@ -1,0 +1,143 @@
+"""HTTPS to the CA: always verified, through a proxy where the environment names one."""
+
+import asyncio
+import os
+import ssl
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic
+from urllib.parse import unquote
+
+import urllib3
+from urllib3 import exceptions
+
+from agent.core.errors import ConfigError, EnrollError, TryLater
+from agent.core.wire import BadReply, ReplyLost, Response, quoted
+
+MAX_REPLY_BYTES = 1 << 20
+TIMEOUT = 30  # seconds to connect, between bytes, and for a whole body
+
+_OUT_OF_DATE = (9, 10)  # OpenSSL's codes for a certificate that is not yet, or no longer, valid
+
+
+class Https:
+    """`roots` are DER certificates; none means the system's. At most `connections` requests run at once."""
+
+    def __init__(self, roots: Sequence[bytes] = (), connections: int = 1) -> None:
+        self._context = _context(roots)
+        self._connections = connections
+        self._threads = ThreadPoolExecutor(connections, "pkenroll-https")
+        self._pools: dict[str | None, urllib3.PoolManager] = {}
+
+    async def request(self, method: str, url: str, body: bytes | None = None) -> Response:
+        try:
+            host = urllib3.util.parse_url(url).netloc or ""
+        except exceptions.LocationValueError:
+            raise BadReply(f"{quoted(url)} is not a URL") from None
+        if not url.startswith("https://"):
+            raise BadReply(f"{quoted(url)} is not an https URL")
+        proxy = _proxy_for(host)
+        if proxy not in self._pools:
+            self._pools[proxy] = self._new_pool(proxy)
+        try:
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self._threads, _exchange, self._pools[proxy], method, url, body)
+        except (exceptions.HTTPError, OSError) as error:
+            raise _explain(error, host, proxy) from None
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for pool in self._pools.values():
+            pool.clear()
+
+    def _new_pool(self, proxy: str | None) -> urllib3.PoolManager:
+        if proxy is None:
+            return urllib3.PoolManager(ssl_context=self._context, maxsize=self._connections)
+        try:
+            parsed = urllib3.util.parse_url(proxy)
+            login = urllib3.make_headers(proxy_basic_auth=unquote(parsed.auth)) if parsed.auth else None
+            return urllib3.ProxyManager(
+                proxy, proxy_headers=login, ssl_context=self._context, maxsize=self._connections
+            )
+        except exceptions.LocationValueError:
+            raise ConfigError("HTTPS_PROXY is not an http:// or https:// URL") from None
+
+
+def _context(roots: Sequence[bytes]) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    if not roots:
+        context.load_default_certs()
+    for root in roots:
+        try:
+            context.load_verify_locations(cadata=root)
+        except ssl.SSLError:
+            continue  # such as an ML-DSA root, which serves for chains only
+    return context
+
+
+def _proxy_for(host: str) -> str | None:
+    proxy = os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")
+    if not proxy:
+        return None
+    import urllib.request
+
+    if urllib.request.proxy_bypass(host):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def _exchange(pool: urllib3.PoolManager, method: str, url: str, body: bytes | None) -> Response:
+    headers = {"User-Agent": "pkenroll urllib3"}
+    if body is not None:
+        headers["Content-Type"] = "application/jose+json"
+    reply = pool.urlopen(
+        method,
+        url,
+        body=body,
+        headers=headers,
+        retries=False,
+        redirect=False,
+        timeout=TIMEOUT,
+        preload_content=False,
+    )
+    deadline, data = monotonic() + TIMEOUT, bytearray()
+    try:
+        while chunk := reply.read1(65536, decode_content=False):
+            data += chunk
+            if len(data) > MAX_REPLY_BYTES:
+                raise BadReply(f"the CA's reply is longer than {MAX_REPLY_BYTES} bytes")
+            if monotonic() > deadline:
+                raise TimeoutError("timed out")
+        reply.drain_conn()
+    except BaseException:
+        reply.close()
+        raise
+    finally:
+        reply.release_conn()
+    return Response(
+        reply.status, {name.lower(): value for name, value in reply.headers.itermerged()}, bytes(data)
+    )
+
+
+def _explain(error: Exception, host: str, proxy: str | None) -> EnrollError:
+    """Say which hop failed, and whether waiting can help."""
+    cause = error.args[0] if isinstance(error, exceptions.SSLError) else error.__cause__ or error
+    if isinstance(error, exceptions.ProxyError):
+        hop = urllib3.util.parse_url(proxy or "").netloc
+        cause = error.original_error.__cause__ or error.original_error
+        return TryLater(
+            f"cannot reach {host} through the proxy {hop}: {quoted(cause)}.\nCheck HTTPS_PROXY and NO_PROXY"
+        )
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        what = f"cannot verify the TLS certificate of {host}: {cause.verify_message.rstrip('.')}.\n"
+        if cause.verify_code in _OUT_OF_DATE:
+            return TryLater(what + "Check this device's clock")
+        return EnrollError(what + "Check the CA's name, and pass its root with --trust")
+    reason = quoted(getattr(cause, "strerror", None) or cause)
+    if isinstance(error, exceptions.ConnectTimeoutError):  # the base of every failure to connect
+        return TryLater(f"cannot reach {host}: {reason}")
+    if isinstance(error, exceptions.LocationValueError):
+        return BadReply(f"{quoted(host)} is not a host name")
+    return ReplyLost(f"the connection to {host} failed: {reason}")
