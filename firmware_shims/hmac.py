@@ -3,11 +3,14 @@
 from hashlib import sha256
 
 _BLOCK = 64
+_ZEROS = bytes(_BLOCK)
 
 
 def wipe(secret: "bytearray | memoryview") -> None:
-    for i in range(len(secret)):
-        secret[i] = 0
+    """Zero a buffer of bytes, a block at a time: a loop over single bytes is slow on a board."""
+    size = len(secret)
+    for start in range(0, size, _BLOCK):
+        secret[start : start + _BLOCK] = _ZEROS[: size - start]
 
 
 def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryview") -> bool:
@@ -20,7 +23,7 @@ def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryvie
     return difference == 0
 
 
-def hmac(key: "bytes | bytearray", *parts: "bytes | bytearray | memoryview") -> bytes:
+def hmac(key: "bytes | bytearray | memoryview", *parts: "bytes | bytearray | memoryview") -> bytes:
     """The MAC of the parts, one after another."""
     if len(key) > _BLOCK:
         key = sha256(key).digest()
