@@ -86,7 +86,9 @@ class Answers:
             await self._respond(challenge, payload, f"the {challenge['type']} proof failed", True)
             how = "decapsulating its ciphertext" if self._holder.algorithm.is_kem else "signing its nonce"
             self._request.progress(f"{challenge['type']}: proved possession to the CA by {how}")
-        responses = [await self._prepare(*claim) for claim in self._claims]
+        responses = []
+        for claim in self._claims:  # MicroPython cannot await inside a comprehension
+            responses.append(await self._prepare(*claim))
         if self._request.solver and any(claim[0]["type"] != ATTESTATION for claim in self._claims):
             await self._request.solver.ready()
         for challenge, identifier, _ in self._claims:
