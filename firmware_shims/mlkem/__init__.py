@@ -8,8 +8,7 @@ The matrix is sampled one entry at a time, so k + 2 polynomials of 1 KB are all 
 """
 
 from . import codec, ring
-from .keccak import permute
-from .sha3 import SHA3_256, SHA3_512, SHAKE128, SHAKE256, STATE_SIZE, absorb, clear, digest
+from .sha3 import SHA3_256, SHA3_512, SHAKE128, SHAKE256, STATE_SIZE, absorb, clear, digest, permute
 
 __all__ = ["decapsulate", "keygen"]
 
@@ -42,7 +41,7 @@ class _Workspace:
             clear(other, len(other))
 
     def add_noise(self, f: bytearray, eta: int, counter: int) -> None:
-        digest(self.scratch[: 64 * eta], SHAKE256, self.seeds[32:], bytes((counter,)))
+        digest(self.state, self.scratch[: 64 * eta], SHAKE256, self.seeds[32:], bytes((counter,)))
         codec.add_noise(f, self.scratch, eta)
 
     def sample_transformed(self, f: bytearray, counter: int) -> None:
@@ -81,7 +80,7 @@ class _Workspace:
     def generate(self, d: memoryview, private: memoryview, public: memoryview) -> None:
         """Algorithm 13."""
         k = self.k
-        digest(self.seeds, SHA3_512, d, bytes((k,)))
+        digest(self.state, self.seeds, SHA3_512, d, bytes((k,)))
         rho = self.seeds[:32]
         for i, s in enumerate(self.vector):
             self.sample_transformed(s, i)
@@ -151,7 +150,7 @@ def keygen(level: int, seed: "bytes | bytearray | memoryview") -> "tuple[bytes, 
     private, public, public_hash, z = _fields(dk, work.k)
     try:
         work.generate(view[:32], private, public)
-        digest(public_hash, SHA3_256, public)
+        digest(work.state, public_hash, SHA3_256, public)
         z[:] = view[32:]
         return bytes(public), dk
     except BaseException:
@@ -173,14 +172,14 @@ def decapsulate(
     private, public, public_hash, z = _fields(dk, work.k)
     view = _view("ciphertext", ciphertext, 32 * (work.du * work.k + work.dv))
     secret = bytearray(32)
-    digest(secret, SHA3_256, public)
+    digest(work.state, secret, SHA3_256, public)
     if codec.difference(secret, public_hash, 32):
         raise ValueError("the decapsulation key is damaged: its public key does not match its hash")
     try:
         work.decrypt(private, view)
-        digest(work.seeds, SHA3_512, work.message, public_hash)
+        digest(work.state, work.seeds, SHA3_512, work.message, public_hash)
         difference = work.encrypt_and_compare(public, view)
-        digest(work.message, SHAKE256, z, view)
+        digest(work.state, work.message, SHAKE256, z, view)
         codec.replace_if(work.seeds, work.message, difference)
         secret[:] = work.seeds[:32]
         return secret

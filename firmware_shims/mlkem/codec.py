@@ -18,11 +18,12 @@ def encode(f: ptr32, data: ptr8, d: int) -> object:
     while i < 256:
         bits = f[i] << count | bits
         count += d
-        while count >= 8:
+        if count >= 16:
             data[at] = bits
-            at += 1
-            bits >>= 8
-            count -= 8
+            data[at + 1] = bits >> 8
+            at += 2
+            bits >>= 16
+            count -= 16
         i += 1
     return None
 
@@ -33,10 +34,10 @@ def decode(f: ptr32, data: ptr8, d: int) -> object:
     mask = (1 << d) - 1
     i = at = bits = count = 0
     while i < 256:
-        while count < d:
-            bits = data[at] << count | bits
-            at += 1
-            count += 8
+        if count < d:
+            bits = (data[at + 1] << 8 | data[at]) << count | bits
+            at += 2
+            count += 16
         f[i] = bits & mask
         bits >>= d
         count -= d
@@ -95,22 +96,22 @@ def take_uniform(f: ptr32, count: int, block: ptr8) -> int:
 
 @micropython.viper
 def add_noise(f: ptr32, data: ptr8, eta: int) -> object:
-    """Algorithm 8 on 64 eta bytes, for eta 2 or 3. Adds between q - eta and q + eta."""
+    """Algorithm 8 for eta 2 or 3. Adds between q - eta and q + eta. Reads 64 eta + 1 bytes at most."""
     mask = (1 << eta) - 1
-    i = at = bits = count = 0
+    ones = 0x5555 if eta == 2 else 0x249249
+    third = 0 if eta == 2 else ones
+    i = at = 0
     while i < 256:
-        if count < eta + eta:
-            bits = data[at] << count | bits
-            at += 1
-            count += 8
-        # A number below 8, less its half and its quarter, is the count of its set bits.
-        x = bits & mask
-        bits >>= eta
-        y = bits & mask
-        bits >>= eta
-        f[i] = (y >> 1) + (y >> 2) - y + x - (x >> 1) - (x >> 2) + _Q + f[i]
-        count -= eta + eta
-        i += 1
+        # eta bytes are 8 fields of eta bits. Each field becomes the count of its set bits.
+        bits = (data[at + 2] << 8 | data[at + 1]) << 8 | data[at]
+        at += eta
+        sums = (bits & ones) + (bits >> 1 & ones) + (bits >> 2 & third)
+        end = i + 4
+        while i < end:
+            y = sums >> eta
+            f[i] = (sums & mask) - (y & mask) + _Q + f[i]
+            sums = y >> eta
+            i += 1
     return None
 
 

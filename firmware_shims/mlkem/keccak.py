@@ -12,7 +12,9 @@ from sys import implementation
 if implementation.name != "micropython":
     from ..viper import micropython, ptr32, uint
 
-# A bytearray is aligned for ptr32; a bytes constant need not be.
+STATE_SIZE = 200
+
+# A bytearray is aligned for 32-bit loads; a bytes constant need not be.
 _ROUND_CONSTANTS = bytearray(
     b"\x01\x00\x00\x00\x00\x00\x00\x00"
     b"\x82\x80\x00\x00\x00\x00\x00\x00"
@@ -43,7 +45,6 @@ _ROUND_CONSTANTS = bytearray(
 
 @micropython.viper
 def permute(a: ptr32) -> object:
-    """Permute the 200 bytes of a in place."""
     t = uint(0)  # The first two variables, a and t, get the two registers that viper has to give.
     constants = ptr32(_ROUND_CONSTANTS)
     word = uint(0xFFFF) << 16 | 0xFFFF

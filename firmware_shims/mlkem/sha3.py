@@ -1,13 +1,30 @@
-"""SHA-3 and SHAKE (FIPS 202), which MicroPython lacks. Only lengths steer a branch or an index."""
+"""SHA-3 and SHAKE (FIPS 202), which MicroPython lacks. Only lengths steer a branch or an index.
+
+The caller lends a state, a bytearray of STATE_SIZE bytes, and clears it when done. Its lanes are
+read as bytes, so the processor must be little-endian.
+"""
 
 from sys import implementation
 
-from .keccak import permute
+try:
+    from .keccak import STATE_SIZE, permute
+except ImportError:  # A bundle for Cortex-M has this one instead.
+    from ..keccak_thumb import STATE_SIZE, permute
 
 if implementation.name != "micropython":
     from ..viper import micropython, ptr8, ptr32
 
-STATE_SIZE = 200
+__all__ = [
+    "SHA3_256",
+    "SHA3_512",
+    "SHAKE128",
+    "SHAKE256",
+    "STATE_SIZE",
+    "absorb",
+    "clear",
+    "digest",
+    "permute",
+]
 
 # A function is its rate in bytes, and its suffix with the first bit of the padding.
 SHA3_256 = (136, 0x06)
@@ -40,7 +57,7 @@ def _mix(state: ptr8, at: int, data: ptr8, start: int, end: int) -> object:
 def absorb(state: bytearray, function: "tuple[int, int]", *parts: "bytes | bytearray | memoryview") -> None:
     """Hash the parts, one after another. The state then starts with the first block of output."""
     rate, suffix = function
-    clear(state, STATE_SIZE)
+    clear(state, 200)
     at = 0
     for part in parts:
         start, size = 0, len(part)
@@ -57,17 +74,16 @@ def absorb(state: bytearray, function: "tuple[int, int]", *parts: "bytes | bytea
 
 
 def digest(
-    output: "bytearray | memoryview", function: "tuple[int, int]", *parts: "bytes | bytearray | memoryview"
+    state: bytearray,
+    output: "bytearray | memoryview",
+    function: "tuple[int, int]",
+    *parts: "bytes | bytearray | memoryview",
 ) -> None:
     """Fill the output with the hash of the parts. Give SHA3-256 32 bytes and SHA3-512 64."""
     rate, size = function[0], len(output)
-    state = bytearray(STATE_SIZE)
-    try:
-        absorb(state, function, *parts)
-        for start in range(0, size, rate):
-            if start:
-                permute(state)
-            count = min(rate, size - start)
-            output[start : start + count] = memoryview(state)[:count]
-    finally:
-        clear(state, STATE_SIZE)
+    absorb(state, function, *parts)
+    for start in range(0, size, rate):
+        if start:
+            permute(state)
+        count = min(rate, size - start)
+        output[start : start + count] = memoryview(state)[:count]
