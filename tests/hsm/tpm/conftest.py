@@ -1,0 +1,3 @@
+from tests.support.tpm import make_swtpm, swtpm, tpm_factory
+
+__all__ = ["make_swtpm", "swtpm", "tpm_factory"]
