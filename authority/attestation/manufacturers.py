@@ -1,0 +1,124 @@
+"""Endorsement certificates, checked against the manufacturers' certificates that the operator trusts.
+
+Real ones break DER in ways that strict libraries refuse, so only the signed bytes and the key are parsed.
+Their dates are not checked: a TPM outlives its certificate, and the inventory names its key.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+
+from hsm import der
+from hsm.errors import BadInput
+from hsm.userfiles.pem import read_certificates
+
+MAX_CHAIN = 6
+MAX_MODEL_BYTES = 64
+
+_SUFFIXES = (".pem", ".crt", ".cer", ".der")
+_DIGESTS = {
+    der.oid(oid): digest
+    for number, digest in enumerate((hashes.SHA256(), hashes.SHA384(), hashes.SHA512()))
+    for oid in (f"1.2.840.113549.1.1.{11 + number}", f"1.2.840.10045.4.3.{2 + number}")
+}
+# tpmManufacturer, tpmModel and tpmVersion, with what stands in for a missing one
+_DESCRIPTION = {"2.23.133.2.1": "id:00000000", "2.23.133.2.2": "unknown", "2.23.133.2.3": "id:00000000"}
+
+
+@dataclass(frozen=True)
+class Certificate:
+    encoded: bytes
+    signed: bytes
+    algorithm: bytes
+    signature: bytes
+    issuer: bytes
+    subject: bytes
+    spki: bytes
+
+    @classmethod
+    def parse(cls, encoded: bytes) -> "Certificate":
+        signed, algorithm, signature = der.children(encoded)
+        after_version = (field for field in der.children(signed) if field[0] != 0xA0)
+        _, _, issuer, _, subject, spki, *_ = after_version
+        oid, *_ = der.children(algorithm)
+        # A name only finds candidates, and some manufacturers order its parts differently in each place.
+        issuer, subject = bytes(sorted(issuer)), bytes(sorted(subject))
+        return cls(encoded, signed, oid, der.contents(signature, der.BIT_STRING)[1:], issuer, subject, spki)
+
+    def is_signed_by(self, other: "Certificate") -> bool:
+        try:
+            key, digest = serialization.load_der_public_key(other.spki), _DIGESTS[self.algorithm]
+            if isinstance(key, rsa.RSAPublicKey):
+                key.verify(self.signature, self.signed, padding.PKCS1v15(), digest)
+            elif isinstance(key, ec.EllipticCurvePublicKey):
+                key.verify(self.signature, self.signed, ec.ECDSA(digest))
+            else:
+                return False
+        except (InvalidSignature, KeyError, ValueError, UnsupportedAlgorithm):
+            return False
+        return True
+
+    def is_ca(self) -> bool:
+        try:
+            extensions = x509.load_der_x509_certificate(self.encoded).extensions
+            return extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+        except (
+            ValueError,
+            x509.ExtensionNotFound,
+            x509.DuplicateExtension,
+            x509.InvalidVersion,
+            x509.UnsupportedGeneralNameType,
+        ):
+            return False
+
+    def tpm_description(self) -> x509.Name:
+        """The TPM's manufacturer, model and version, as the manufacturer stated them."""
+        return x509.Name(
+            x509.NameAttribute(x509.ObjectIdentifier(oid), self._text_after(der.oid(oid)) or absent)
+            for oid, absent in _DESCRIPTION.items()
+        )
+
+    def _text_after(self, oid: bytes) -> str:
+        # From the end, because the name of an issuer can hold these attributes too.
+        _, found, rest = self.signed.rpartition(oid)
+        if not found or len(rest) < 2 or rest[1] > MAX_MODEL_BYTES:
+            return ""
+        return rest[2 : 2 + rest[1]].decode(errors="replace")
+
+
+class Manufacturers:
+    def __init__(self, files: Iterable[Path]) -> None:
+        self._by_subject: dict[bytes, list[Certificate]] = defaultdict(list)
+        for file in files:
+            try:
+                for trusted in map(Certificate.parse, read_certificates(file)):
+                    self._by_subject[trusted.subject].append(trusted)
+            except ValueError:
+                raise BadInput(f"{file} holds something that is not an X.509 certificate") from None
+
+    def __len__(self) -> int:
+        return sum(map(len, self._by_subject.values()))
+
+    def vouch_for(self, certificate: Certificate, intermediates: list[Certificate]) -> bool:
+        """Every configured certificate is trusted as it stands; a device may supply the ones in between."""
+        if any(map(certificate.is_signed_by, self._by_subject.get(certificate.issuer, ()))):
+            return True
+        for issuer in intermediates:
+            if issuer.subject == certificate.issuer and certificate.is_signed_by(issuer) and issuer.is_ca():
+                return self.vouch_for(issuer, [other for other in intermediates if other is not issuer])
+        return False
+
+
+def certificate_files(places: Iterable[Path]) -> list[Path]:
+    """Each file, and the certificate files in and below each folder."""
+    files = []
+    for place in places:
+        inside = (file for file in place.rglob("[!.]*") if file.suffix.lower() in _SUFFIXES)
+        files += sorted(inside) if place.is_dir() else [place]
+    return files

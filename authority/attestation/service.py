@@ -1,0 +1,188 @@
+"""The attestation CA: who gets an attestation certificate, and whether a statement stands."""
+
+import secrets
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from sqlalchemy import Connection
+
+from hsm.errors import BadInput
+
+from .. import publickeys
+from ..identifiers import DEVICE_TYPES, Identifier
+from ..publickeys import PublicKey
+from ..storage.database import Database, fact, insert_new
+from ..storage.schema import facts
+from ..wire import b64
+from . import certificates
+from .activation import Candidate
+from .certificates import TPM, Issuer, naming
+from .errors import Refusal
+from .inventory import MAX_IDENTIFIERS, Inventory
+from .manufacturers import Manufacturers, certificate_files
+from .routes import Routes
+from .settings import FOLDER, Settings
+from .statements import Statement
+from .tables import attestations
+from .watched import Watched
+
+MAX_CERTIFICATES_A_DAY = 20  # for one TPM
+
+_SECRET = "attestation_secret"
+_DAY = 86400
+
+
+class Attestation:
+    def __init__(
+        self, folder: Path, settings: Settings, database: Database, clock: Callable[[], float]
+    ) -> None:
+        self.database = database
+        self.inventory = Watched(lambda: settings.present(settings.inventory), Inventory)
+        self.manufacturers = Watched(
+            lambda: certificate_files(settings.present(settings.manufacturers)), Manufacturers
+        )
+        self.routes = Routes(self).table()
+        self._issuer = Issuer(folder / FOLDER / "issuer")
+        self._clock = clock
+
+    def now(self) -> int:
+        return int(self._clock())
+
+    def check_files(self) -> None:
+        """Raises BadInput, with the place, for a mistake in the inventory or a manufacturer's file."""
+        self.inventory.get()
+        self.manufacturers.get()
+
+    def knows(self, connection: Connection, identifier: Identifier) -> bool:
+        """Whether only attestation may authorize this. While the inventory cannot be read, it might."""
+        if not identifier.is_device:
+            return False
+        try:
+            return (
+                bool(certificates.find(connection, naming([identifier])))
+                or identifier in self.inventory.get()
+            )
+        except BadInput:
+            return True
+
+    def verify(
+        self,
+        connection: Connection,
+        att_obj: bytes,
+        key_authorization: bytes,
+        identifier: Identifier,
+        spki: bytes | None,
+    ) -> bool:
+        """Raises a problem unless the statement is fresh, is this device's, and vouches for `spki`.
+
+        Returns whether the TPM itself certified that key. A CSR's key is not known at the challenge: pass
+        None then, and call again with the key.
+        """
+        statement = Statement.parse(att_obj)
+        attester = self._issuer.recognise(statement.certificate())
+        in_tpm = statement.verify(attester, key_authorization, spki)
+        attester.check(connection, self.now(), identifier)
+        return in_tpm
+
+    def revoke(self, connection: Connection, identifier: Identifier) -> list[str]:
+        self.lock(connection)
+        return certificates.revoke(connection, self.now(), naming([identifier]))
+
+    def lock(self, connection: Connection) -> bytes:
+        """Take turns with other replicas for this transaction. Returns the secret that they share."""
+        insert_new(connection, facts, name=_SECRET, value=secrets.token_hex(32))
+        return bytes.fromhex(fact(connection, _SECRET, lock=True) or "")
+
+    def candidate(self, request: dict[str, Any]) -> Candidate:
+        return Candidate.check(request, self.manufacturers.get(), self.inventory.get())
+
+    def certify_tpm(self, connection: Connection, tpm: Candidate, replace: bool = False) -> list[bytes]:
+        """The chain for a TPM that has activated its credential, or that alone will be able to read it."""
+        self.lock(connection)
+        key, endorsement = tpm.attestation_key.key, tpm.endorsement_key.fingerprint
+        rows = certificates.find(connection, naming(tpm.identifiers))
+        own = [row for row in rows if row.format == TPM and row.endorsement_key in (endorsement, None)]
+        # A revoked TPM could otherwise come straight back with a new attestation key.
+        if not replace and own and all(row.revoked is not None for row in own):
+            raise Refusal(
+                "this TPM's attestation certificates are revoked; only the operator can certify it again"
+            )
+        if sum(row.issued > self.now() - _DAY for row in own) >= MAX_CERTIFICATES_A_DAY:
+            raise Refusal(f"this TPM has had {MAX_CERTIFICATES_A_DAY} certificates in a day", "rateLimited")
+        # The inventory has moved the identifier to this TPM, so whoever had it before loses it.
+        others = attestations.c.endorsement_key.is_distinct_from(endorsement)
+        certificates.revoke(connection, self.now(), naming(tpm.identifiers) & others)
+        return self._chain(connection, key, tpm.identifiers, tpm)
+
+    def certify_tpm_offline(self, request: dict[str, Any], replace: bool = False) -> dict[str, Any]:
+        """In one step, for a TPM with no route to the CA: only activation uncovers the certificate."""
+        tpm, secret = self.candidate(request), secrets.token_bytes(32)
+        with self.database.writing() as connection:
+            leaf, issuer = self.certify_tpm(connection, tpm, replace)
+        sealed = AESGCM(secret).encrypt(bytes(12), leaf, None)
+        return {
+            "identifiers": list(map(str, tpm.identifiers)),
+            "x5c": [b64(sealed), b64(issuer)],
+            **tpm.credential(secret),
+        }
+
+    def certify_key(
+        self, connection: Connection, spki: bytes, identifiers: Sequence[Identifier], replace: bool = False
+    ) -> list[bytes]:
+        """The chain for a board's or token's key. The caller has the operator's authority."""
+        identifiers = sorted(set(identifiers))
+        if not 1 <= len(identifiers) <= MAX_IDENTIFIERS or not all(each.is_device for each in identifiers):
+            raise Refusal(
+                f"give 1 to {MAX_IDENTIFIERS} identifiers of {' or '.join(DEVICE_TYPES)}", "malformed"
+            )
+        key = _p256(spki)
+        self.lock(connection)
+        for identifier in identifiers:
+            if identifier in self.inventory.get():
+                raise Refusal(f"{identifier} is in the inventory, so only its TPM can attest it")
+        others = attestations.c.attestation_key != key.fingerprint
+        earlier = certificates.find(connection, naming(identifiers), others)
+        if earlier and not replace and not self._current(connection, key, identifiers):
+            raise Refusal(
+                f"{earlier[0].identifier} was certified for another key. "
+                "If this device takes its place, use --replace, which revokes that certificate"
+            )
+        certificates.revoke(connection, self.now(), naming(identifiers) & others)
+        return self._chain(connection, key, identifiers)
+
+    def _current(
+        self, connection: Connection, key: PublicKey, identifiers: Sequence[Identifier]
+    ) -> bytes | None:
+        """The certificate that this key already has for exactly these identifiers."""
+        rows = certificates.find(connection, attestations.c.attestation_key == key.fingerprint)
+        if any(row.revoked is not None for row in rows):
+            raise Refusal("this attestation key was revoked; the device must make a new one")
+        for row in rows:
+            if {each.identifier for each in rows if each.serial == row.serial} == set(map(str, identifiers)):
+                return bytes(row.certificate)
+        return None
+
+    def _chain(
+        self,
+        connection: Connection,
+        key: PublicKey,
+        identifiers: Sequence[Identifier],
+        tpm: Candidate | None = None,
+    ) -> list[bytes]:
+        """A request that is repeated, because its reply was lost, gets the same certificate."""
+        about = (tpm.endorsement_key.fingerprint, tpm.description) if tpm else None
+        leaf = self._current(connection, key, identifiers)
+        leaf = leaf or self._issuer.issue(connection, self.now(), key, identifiers, about)
+        return [leaf, self._issuer.certificate]
+
+
+def _p256(spki: bytes) -> PublicKey:
+    try:
+        key = publickeys.parse(spki)
+    except ValueError as error:
+        raise Refusal(f"the attestation key is wrong: {error}", "badPublicKey") from None
+    if key.kind.name != "p256":
+        raise Refusal(f"the attestation key is {key.kind.name}, not p256", "badPublicKey")
+    return key
