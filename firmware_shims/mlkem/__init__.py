@@ -1,8 +1,8 @@
 """ML-KEM key generation and decapsulation (FIPS 203), for a device that holds the key.
 
 On MicroPython no branch, index or division depends on a secret. Every buffer is wiped, even after
-an exception; a few words may stay in registers and on the C stack. There is no defence against power
-analysis or induced faults, and CPython gives the same results without any of these promises.
+an exception; a few words may stay in registers and dead stack frames. There is no defence against
+power analysis or induced faults, and CPython gives the same results without any of these promises.
 
 The matrix is sampled one entry at a time, so k + 2 polynomials of 1 KB are all that is held.
 """
@@ -31,7 +31,7 @@ class _Workspace:
         self.term = bytearray(_POLYNOMIAL)
         self.state = bytearray(STATE_SIZE)
         self.scratch = memoryview(bytearray(_ENCODED))
-        self.seeds = memoryview(bytearray(64))  # the output of G
+        self.seeds = memoryview(bytearray(64))  # from G: rho and sigma, or the shared secret and r
         self.message = bytearray(32)
 
     def wipe(self) -> None:
@@ -52,7 +52,7 @@ class _Workspace:
     def add_matrix_product(self, rho: memoryview, row: int, column: int, f: bytearray) -> None:
         absorb(self.state, SHAKE128, rho, bytes((column, row)))
         count = codec.take_uniform(self.term, 0, self.state)
-        # Appendix B advises against a limit. A fourth block is needed once in 120, a sixth in 2^261.
+        # No limit, as appendix B advises. About one entry in 120 needs a fourth block.
         while count < 256:
             permute(self.state)
             count = codec.take_uniform(self.term, count, self.state)
@@ -171,17 +171,16 @@ def decapsulate(
     work = _Workspace(level)
     private, public, public_hash, z = _fields(dk, work.k)
     view = _view("ciphertext", ciphertext, 32 * (work.du * work.k + work.dv))
-    secret = bytearray(32)
-    digest(work.state, secret, SHA3_256, public)
-    if codec.difference(secret, public_hash, 32):
+    digest(work.state, work.scratch[:32], SHA3_256, public)
+    if codec.difference(work.scratch, public_hash, 32):
         raise ValueError("the decapsulation key is damaged: its public key does not match its hash")
     try:
         work.decrypt(private, view)
         digest(work.state, work.seeds, SHA3_512, work.message, public_hash)
         difference = work.encrypt_and_compare(public, view)
+        # The message is spent, so its buffer takes the secret for a rejection.
         digest(work.state, work.message, SHAKE256, z, view)
         codec.replace_if(work.seeds, work.message, difference)
-        secret[:] = work.seeds[:32]
-        return secret
+        return bytearray(work.seeds[:32])
     finally:
         work.wipe()
