@@ -7,6 +7,9 @@ from .errors import HsmError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+    from typing import Any
+
     from .algorithms import Algorithm
 
 
@@ -93,6 +96,13 @@ class Backend:
 
     def delete(self, record: bytes) -> None:
         """Destroy a key that `generate` made, if more than its record exists. Never touches another key."""
+
+    def sweep(self, keep: "Iterable[bytes]") -> None:
+        """Destroy the keys made under this state folder whose records are not in `keep`."""
+
+    def probe(self) -> "list[dict[str, Any]]":
+        """For each token or TPM: facts `about` it, and its `key_types` with how each would be held."""
+        return []
 
     def close(self) -> None:
         """Release the token or the TPM."""

@@ -10,9 +10,16 @@ from . import output
 
 # command: the module that defines it, as a function of the same name
 _COMMANDS = {
+    "account": "account",
     "ca": "ca",
     "demo": "demo",
     "enroll": "enroll",
+    "remove": "revoke",
+    "renew": "renew",
+    "revoke": "revoke",
+    "run": "run",
+    "status": "status",
+    "keys": "keys",
 }
 
 # importable name: the extra that installs it
@@ -22,7 +29,9 @@ _EXTRAS = {
     "pkcs11": "pkcs11",
     "prometheus_client": "metrics",
     "sqlalchemy": "authority",
-    "starlette": "authority",
+    "httptools": "authority",
+    "psycopg": "postgres",
+    "uvloop": "authority",
     "tpm2_pytss": "tpm",
     "uvicorn": "authority",
 }

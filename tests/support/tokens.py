@@ -1,0 +1,96 @@
+"""Real PKCS#11 tokens, blank for each test: SoftHSM, and NSS for ML-KEM.
+
+The fixtures set the environment, so a token serves this process and its children alike. A module reads that
+environment when it starts: close every back end before the test ends.
+"""
+
+import glob
+import subprocess
+from contextlib import contextmanager
+from urllib.parse import quote
+
+import pkcs11
+import pytest
+from pkcs11 import Attribute
+
+from . import CACHE, missing, program
+
+LABEL = "device"
+PIN = "horse-4711"
+SO_PIN = "officer-0815"
+
+
+class Token:
+    def __init__(self, module, folder, env):
+        self.module = str(module)
+        self.folder = folder
+        self.env = env
+        self.pin_file = folder / "pin"
+        self.pin_file.write_text(PIN + "\n")
+
+    def uri(self, path="", pin=None):
+        """`path` is more path attributes, such as "object=tls"; `pin` replaces the pin-source attribute."""
+        pin = f"pin-source=file:{quote(str(self.pin_file))}" if pin is None else pin
+        return f"pkcs11:token={LABEL}{path and ';'}{path}?module-path={quote(self.module)}{pin and '&'}{pin}"
+
+    @contextmanager
+    def session(self, **login):
+        """A session of the test's own. It restarts the module, which ends the sessions of any back end."""
+        library = pkcs11.lib(self.module)
+        library.reinitialize()
+        try:
+            yield library.get_token(token_label=LABEL).open(rw=True, **(login or {"user_pin": PIN}))
+        finally:
+            library.finalize()
+
+    def objects(self):
+        """The class name, label and id of everything that is stored in the token."""
+        with self.session() as session:
+            return sorted(
+                (found[Attribute.CLASS].name, found[Attribute.LABEL], found[Attribute.ID])
+                for found in list(session.get_objects({Attribute.TOKEN: True}))
+            )
+
+
+@contextmanager
+def _serving(token):
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in token.env.items():
+            patch.setenv(name, value)
+        yield token
+        pkcs11.lib(token.module).finalize()
+
+
+def add_softhsm_token(label):
+    arguments = ["--init-token", "--free", "--label", label, "--pin", PIN, "--so-pin", SO_PIN]
+    subprocess.run([program("softhsm2-util"), *arguments], check=True, capture_output=True)
+
+
+@pytest.fixture
+def softhsm(tmp_path_factory):
+    modules = glob.glob("/usr/lib/*/softhsm/libsofthsm2.so") or missing("SoftHSM")
+    folder = tmp_path_factory.mktemp("softhsm")
+    (folder / "tokens").mkdir()
+    (folder / "softhsm2.conf").write_text(f"directories.tokendir = {folder}/tokens\nlog.level = ERROR\n")
+    with _serving(Token(modules[0], folder, {"SOFTHSM2_CONF": str(folder / "softhsm2.conf")})) as token:
+        add_softhsm_token(LABEL)
+        yield token
+
+
+@pytest.fixture
+def nss(tmp_path_factory):
+    module = CACHE / "nss" / "libsoftokn3.so"
+    if not module.exists():
+        missing("the NSS token")
+    folder = tmp_path_factory.mktemp("nss")
+    parameters = f"configdir='sql:{folder}' flags=noModDB dbTokenDescription='{LABEL}'"
+    # By default NSS stretches the PIN 10,000 times for each attribute that it stores.
+    env = {
+        "NSS_LIB_PARAMS": parameters,
+        "NSS_MIN_MP_PBE_ITERATION_COUNT": "1",
+        "NSS_MAX_MP_PBE_ITERATION_COUNT": "1",
+    }
+    with _serving(Token(module.resolve(), folder, env)) as token:
+        with token.session(so_pin="") as session:
+            session.init_pin(PIN)
+        yield token
