@@ -27,7 +27,7 @@ HOLDS = {
     "software": dict.fromkeys(names(), "file"),
     "softhsm": dict.fromkeys([*EC_AND_RSA, "ed25519"], "token"),
     "nss": dict.fromkeys([*EC_AND_RSA, "ml-kem-768", "ml-kem-1024"], "token"),
-    "swtpm": dict.fromkeys(names(), "sealed") | dict.fromkeys(["p256", "p384", "rsa2048", "rsa3072"], "tpm"),
+    "swtpm": dict.fromkeys(names(), "sealed") | dict.fromkeys(set(EC_AND_RSA) - {"rsa4096"}, "tpm"),
     "board": dict.fromkeys(["p256", "ml-kem-512", "ml-kem-768", "ml-kem-1024"], "flash"),
 }
 CASES = [(place, name) for place, types in HOLDS.items() for name in types]
