@@ -1,1 +1,19 @@
-"""An ACME certificate authority that speaks pk-01."""
+"""An ACME certificate authority that speaks pk-01. Its parts load on first use."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .invitations import Invitation, invite
+    from .server.serve import running
+    from .setup import create
+
+__all__ = ["Invitation", "create", "invite", "running"]
+
+_HOMES = {"Invitation": "invitations", "create": "setup", "invite": "invitations", "running": "server.serve"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

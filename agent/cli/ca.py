@@ -1,0 +1,101 @@
+"""`pkenroll ca`: make a CA, run it, and invite devices."""
+
+import json
+import logging
+import signal
+import threading
+import time
+from pathlib import Path
+
+import click
+
+from hsm.userfiles.settings import parse_address, parse_duration
+
+from . import output
+from .ca_options import dir_option, key_option
+
+
+@click.group()
+def ca() -> None:
+    """Run a certificate authority that speaks pk-01."""
+
+
+@ca.command()
+@dir_option
+@click.option(
+    "--host", "hosts", metavar="NAME_OR_IP", multiple=True, required=True, help="How clients reach it."
+)
+@click.option("--key-type", default="p256", show_default=True, help="Of the root and the issuing key.")
+@click.option("--name", default="pkenroll", show_default=True, help="The organization in its certificates.")
+@key_option
+@output.json_option
+def init(
+    folder: Path, hosts: tuple[str, ...], key_type: str, name: str, key: str | None, as_json: bool
+) -> None:
+    """Make a CA in a new folder."""
+    from authority import create
+
+    create(folder, hosts, key_type, name=name, key=key)
+    made = {
+        "root": folder / "root.pem",
+        "settings": folder / "authority.toml",
+        "root_key": folder / "root-key",
+    }
+    text = (
+        f"Made a CA. Devices trust {made['root']}, and its settings are in {made['settings']}.\n"
+        f"Serving does not need {made['root_key']}: move that folder somewhere offline."
+    )
+    output.result(as_json, {name: str(path) for name, path in made.items()}, text)
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created)),
+            "level": record.levelname.lower(),
+            "event": record.getMessage(),
+            **getattr(record, "details", {}),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+@ca.command()
+@dir_option
+@click.option("--listen", metavar="HOST:PORT", default="127.0.0.1:8443", show_default=True)
+@output.json_option
+def serve(folder: Path, listen: str, as_json: bool) -> None:
+    """Serve ACME until SIGTERM or Ctrl-C. Prints the directory's URL once it listens; logs JSON lines."""
+    from authority import running
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    logging.basicConfig(handlers=[handler])
+    logging.getLogger("pkenroll").setLevel(logging.INFO)
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+    with running(folder, *parse_address(listen)) as url:
+        output.result(as_json, {"directory": url}, url)
+        while not stop.wait(1):
+            pass
+
+
+@ca.command()
+@dir_option
+@click.option("--allow", metavar="PATTERN", multiple=True, required=True, help="An ID, with * for any part.")
+@click.option("--uses", type=int, help="How many accounts it can make. Default: any number.")
+@click.option(
+    "--expires", metavar="DURATION", help="How long it can make accounts, such as 30d. Default: always."
+)
+@output.json_option
+def invite(
+    folder: Path, allow: tuple[str, ...], uses: int | None, expires: str | None, as_json: bool
+) -> None:
+    """Make an invitation (an external account binding), and show its secret key once."""
+    import authority
+
+    end = None if expires is None else time.time() + parse_duration(expires)
+    made = authority.invite(folder, allow, uses, end)
+    output.result(as_json, {"kid": made.kid, "key": made.key}, f"kid: {made.kid}\nkey: {made.key}")

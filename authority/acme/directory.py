@@ -1,0 +1,37 @@
+"""The directory and newNonce (RFC 8555 sections 7.1.1 and 7.2)."""
+
+from typing import Any
+
+from ..context import Authority
+from .request import Reply, Request
+
+_RESOURCES = {
+    "newNonce": "/new-nonce",
+    "newAccount": "/new-account",
+    "newOrder": "/new-order",
+    "revokeCert": "/revoke-cert",
+    "keyChange": "/key-change",
+    "renewalInfo": "/renewal-info",
+}
+
+
+def needs_invitation(ca: Authority) -> bool:
+    """An account is open to all only where it could get something without an invitation."""
+    return ca.settings.require_invitation or not ca.settings.validation.challenges
+
+
+def directory(request: Request) -> Reply:
+    settings = request.ca.settings
+    meta: dict[str, Any] = {
+        "externalAccountRequired": needs_invitation(request.ca),
+        "popSupported": "pk-01" in settings.proofs or "pop-01" in settings.proofs,
+        "profiles": {name: profile.description for name, profile in settings.profiles.items()},
+    }
+    if settings.terms_of_service:
+        meta["termsOfService"] = settings.terms_of_service
+    return Reply({name: request.base + path for name, path in _RESOURCES.items()} | {"meta": meta})
+
+
+def new_nonce(_request: Request) -> Reply:
+    """The server adds the nonce, as it does to the reply to every POST."""
+    return Reply(status=204)

@@ -1,0 +1,178 @@
+"""Finalization, and the certificate that comes of it (RFC 8555 section 7.4, -07 section 6)."""
+
+import re
+from typing import Any
+
+from cryptography import x509
+from sqlalchemy import Connection, bindparam, select
+
+from hsm.userfiles.pem import to_pem
+
+from .. import audit, csr, policy
+from ..context import Authority
+from ..errors import Problem, malformed, not_found, try_later
+from ..identifiers import Identifier
+from ..proofs import PK01_05, POP01
+from ..publickeys import PublicKey
+from ..settings import Profile
+from ..signing import Template, extension, key_usage, new_serial, subject_key
+from ..storage.schema import certificates, certified
+from ..wire import binary, compact, json_object, unb64
+from . import renewal, state, views
+from .request import Account, Reply, Request, fetching, patterns_of, signed
+from .state import Order
+
+MAX_BACKDATE = 300
+MAX_SUBJECT_CHARACTERS = 64
+
+# a usage that a profile may list: how the names of the key types that can have it begin
+_CAPABLE = {
+    "keyEncipherment": ("rsa",),
+    "dataEncipherment": ("rsa",),
+    "keyAgreement": ("p256", "p384", "p521"),
+}
+_PRINTABLE = re.compile(r"[A-Za-z0-9 '()+,./:=?-]+")
+_CHAIN = select(certificates.c.der, certificates.c.issuer, certificates.c.account).where(
+    certificates.c.serial == bindparam("serial")
+)
+_STORE, _INDEX = certificates.insert(), certified.insert()
+
+
+def finalize(request: Request, order_id: str) -> Reply:
+    """One transaction signs and stores the certificate, so that none leaves the CA unrecorded."""
+    ca = request.ca
+    account, payload = signed(request)
+    if not payload:
+        raise malformed("finalize takes a JSON object; an empty payload would be POST-as-GET")
+    asked = json_object(payload, "the payload")
+    with ca.database.writing() as connection, state.editing(ca, connection, order_id, account.id) as order:
+        if not order.needs_csr and asked and (order.dialect != PK01_05.name or "csr" in asked):
+            raise malformed("this order has a proven key, so it is finalized with {} and no csr")
+        if order.status == "valid" and order.dialect == POP01.name:
+            refusal = None
+        elif order.status == "ready":
+            refusal = _complete(request, connection, account, order, _key(connection, account, order, asked))
+        else:
+            refusal = Problem("orderNotReady", f"this order is {order.status}, not ready")
+    if refusal:
+        raise refusal
+    return views.order_reply(request.base, order)
+
+
+def _key(connection: Connection, account: Account, order: Order, asked: dict[str, Any]) -> PublicKey:
+    """A bad CSR leaves the order ready for a better one."""
+    if not order.needs_csr:
+        return order.public_key()
+    key = csr.requested_key(binary(asked, "csr"), order.identifiers, account.spki)
+    if order.key and key.spki != unb64(order.key):
+        raise Problem("badCSR", "the key in the CSR is not the order's public_key")
+    policy.check_key(connection, key, "badCSR")
+    return key
+
+
+def _complete(
+    request: Request, connection: Connection, account: Account, order: Order, key: PublicKey
+) -> Problem | None:
+    """Issue; or, if the policy has changed since the order was made, end the order and say why."""
+    try:
+        _check_again(request.ca, connection, account, order, key)
+    except Problem as problem:
+        order.fail(problem.document)
+        audit.record(connection, request.ca.now(), "issuance_refused", order=order.id, reason=str(problem))
+        return problem
+    _issue(request, connection, order, key)
+    return None
+
+
+def _check_again(
+    ca: Authority, connection: Connection, account: Account, order: Order, key: PublicKey
+) -> None:
+    if order.profile not in ca.settings.profiles:
+        raise Problem("invalidProfile", f"this CA no longer has the profile {order.profile}")
+    if not order.needs_csr:
+        policy.check_key(connection, key, "badPublicKey")
+    if key.spki == account.spki:
+        raise Problem("badPublicKey", "the order's key has become the account key")
+    invited = []
+    for authorization in order.authorizations:
+        if not authorization.way:
+            continue
+        ways = policy.ways(ca, connection, account.id, patterns_of(account), authorization.identifier)
+        delivered = authorization.way == PK01_05.challenge and policy.ATTESTATION not in ways
+        if authorization.way not in ways and not delivered:
+            raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(ways)}")
+        if ways == [policy.INVITATION]:
+            invited.append(authorization.identifier)
+    policy.claim(connection, account.id, invited)
+
+
+def _issue(request: Request, connection: Connection, order: Order, key: PublicKey) -> None:
+    ca, now = request.ca, request.ca.now()
+    number = ca.issuers.newest()
+    issuer = ca.issuers[number]
+    if issuer.not_after <= now:
+        raise try_later("the issuing certificate has expired; the operator must rotate it", 3600)
+    profile = ca.settings.profiles[order.profile]
+    # A device whose clock is a little slow must be able to use its certificate at once.
+    start = now - min(MAX_BACKDATE, profile.lifetime // 20)
+    end = min(start + profile.lifetime, issuer.not_after)
+    serial = new_serial()
+    names = order.identifiers
+    subject = _subject(names, serial)
+    crl_url = f"{ca.settings.crl_url or request.service.url + '/crl'}/{number}.crl"
+    extensions = _extensions(profile, key, crl_url)
+    if names:
+        alternatives = x509.SubjectAlternativeName([name.general_name() for name in names])
+        extensions.append(extension(alternatives, critical=not subject.rdns))
+    certificate = issuer.sign_certificate(Template(subject, key.spki, start, end, extensions, serial))
+    if order.key and subject_key(certificate) != unb64(order.key):
+        raise Problem("serverInternal", "the certificate would not hold the proven key")
+    order.status, order.serial = "valid", f"{serial:x}"
+    identifiers = list(map(str, order.identifiers))
+    row = {"serial": order.serial, "issuer": number, "account": order.account, "key_type": key.kind.name}
+    stored = {"identifiers": compact(identifiers), "not_before": start, "not_after": end, "der": certificate}
+    connection.execute(_STORE, row | stored)
+    connection.execute(_INDEX, [{"identifier": name, "serial": order.serial} for name in identifiers])
+    if order.replaces:
+        renewal.mark_replaced(connection, order)
+    audit.record(
+        connection, now, "issued", **row, order=order.id, identifiers=identifiers, key=key.fingerprint
+    )
+
+
+def _subject(names: list[Identifier], serial: int) -> x509.Name:
+    """Only a DNS name may be the common name: TLS clients still take that for a host's name."""
+    short = [name for name in names if len(name.value) <= MAX_SUBJECT_CHARACTERS]
+    for name in short:
+        if name.type == "dns":
+            return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name.value)])
+    numbers = [name.value for name in short if name.is_device and _PRINTABLE.fullmatch(name.value)]
+    if not names:
+        numbers = [f"{serial:x}"]  # RFC 5280 needs a subject where there is no alternative name
+    return x509.Name([x509.NameAttribute(x509.NameOID.SERIAL_NUMBER, number) for number in numbers[:1]])
+
+
+def _extensions(profile: Profile, key: PublicKey, crl_url: str) -> list[bytes]:
+    usages = [usage for usage in profile.key_usage if key.kind.name.startswith(_CAPABLE.get(usage, ""))]
+    point = x509.DistributionPoint([x509.UniformResourceIdentifier(crl_url)], None, None, None)
+    extensions = [
+        # RFC 9935 section 5: an ML-KEM key has keyEncipherment and no other usage.
+        key_usage(["keyEncipherment"] if key.kind.is_kem else usages or ["digitalSignature"]),
+        extension(x509.BasicConstraints(False, None), True),
+        extension(x509.CRLDistributionPoints([point])),
+    ]
+    if profile.purposes:
+        extensions.append(extension(x509.ExtendedKeyUsage(profile.purposes)))
+    return extensions
+
+
+def certificate(request: Request, serial: str) -> Reply:
+    account = fetching(request)
+    with request.ca.database.reading() as connection:
+        row = connection.execute(_CHAIN, {"serial": serial}).first()
+    if row is None:
+        raise not_found("certificate")
+    if row.account != account.id:
+        raise Problem("unauthorized", "this is another account's resource")
+    chain = to_pem("CERTIFICATE", row.der) + request.ca.issuers[row.issuer].pem
+    return Reply(chain, content_type="application/pem-certificate-chain")

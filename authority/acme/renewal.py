@@ -1,0 +1,65 @@
+"""Renewal information, and orders that replace a certificate (RFC 9773)."""
+
+import json
+from typing import Any
+
+from sqlalchemy import Connection, Row
+
+from .. import records
+from ..context import Authority
+from ..errors import Problem, malformed, not_found
+from ..policy import ATTESTATION
+from ..storage.schema import certificates
+from ..wire import timestamp, unb64
+from .request import Reply, Request
+from .state import Order
+
+# In hundredths of the lifetime. It leaves a 30-day certificate nine days to outlast an outage.
+WINDOW = (60, 70)
+MAX_RETRY_AFTER = 6 * 3600
+
+
+def _identified(ca: Authority, connection: Connection, text: object) -> Row[Any] | None:
+    """Section 4.1: the issuer's key identifier and the serial number, joined by a dot."""
+    try:
+        key_id, serial = map(unb64, text.split(".") if isinstance(text, str) else ())
+    except ValueError:
+        raise malformed("a certificate is named by two base64url values, joined by a dot") from None
+    row = records.find(connection, serial.hex())
+    return row if row and ca.issuers[row.issuer].key_id == key_id else None
+
+
+def information(request: Request, text: str) -> Reply:
+    with request.ca.database.reading() as connection:
+        row = _identified(request.ca, connection, text)
+    if row is None:
+        raise not_found("certificate")
+    lifetime = row.not_after - row.not_before
+    start, end = (row.not_before + lifetime * share // 100 for share in WINDOW)
+    if row.revoked is not None:
+        start, end = row.not_before - 1, row.not_before  # in the past for every clock: renew now
+    retry_after = max(1, min(MAX_RETRY_AFTER, lifetime // 10))
+    window = {"start": timestamp(start), "end": timestamp(end)}
+    return Reply({"suggestedWindow": window}, headers={"Retry-After": str(retry_after)})
+
+
+def replaced_serial(ca: Authority, connection: Connection, order: Order, text: object) -> str:
+    """Section 5. A device that has lost its account may still replace what it is about to attest."""
+    row = _identified(ca, connection, text)
+    if row is None:
+        raise malformed("replaces names no certificate of this CA")
+    shared = [each for each in order.authorizations if each.name in json.loads(row.identifiers)]
+    attested = any(challenge.type == ATTESTATION for each in shared for challenge in each.challenges)
+    if row.account != order.account and not attested:
+        raise Problem("unauthorized", "replaces names another account's certificate")
+    if not shared:
+        raise malformed("replaces names a certificate that shares no identifier with this order")
+    if row.replaced_by:
+        raise Problem("alreadyReplaced", "that certificate has been replaced already")
+    return str(row.serial)
+
+
+def mark_replaced(connection: Connection, order: Order) -> None:
+    """Only issuance does this, so an order that a device lost in a power cut does not block the next."""
+    replaced = certificates.update().where(certificates.c.serial == order.replaces)
+    connection.execute(replaced.values(replaced_by=order.serial))

@@ -1,0 +1,133 @@
+"""What a handler is given, what it returns, and the authentication in between (RFC 8555 section 6)."""
+
+import functools
+import json
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from sqlalchemy import Connection, Row, bindparam, select
+
+from .. import publickeys
+from ..context import Authority
+from ..crl import RevocationLists
+from ..errors import Problem, malformed
+from ..publickeys import PublicKey
+from ..storage.schema import accounts, invitations
+from ..validation.workers import Workers
+from ..wire import ID, binary, json_object
+from .jws import Jws, read_jwk
+from .nonces import LocalNonces, SharedNonces
+from .rates import Rate
+
+_KID = re.compile(f"https://[^/]+/account/({ID})")
+_ACCOUNTS = select(accounts, invitations.c.patterns).outerjoin(
+    invitations, accounts.c.invitation == invitations.c.kid
+)
+_ACCOUNT_BY = {name: _ACCOUNTS.where(accounts.c[name] == bindparam("key")) for name in ("id", "thumbprint")}
+_account_key = functools.lru_cache(1024)(publickeys.parse)
+
+Account = Row[Any]
+
+
+class Service:
+    """What the requests to one running CA share."""
+
+    def __init__(self, ca: Authority, url: str) -> None:
+        self.ca = ca
+        self.url = url
+        self.nonces = SharedNonces(ca.database) if ca.database.is_shared else LocalNonces()
+        self.crls = RevocationLists(ca)
+        self.validators = Workers()
+        self.new_accounts = Rate(ca.settings.limits.accounts_per_address, "new accounts from one address")
+        self.new_orders = Rate(ca.settings.limits.orders_per_account, "new orders from one account")
+
+
+@dataclass(frozen=True)
+class Request:
+    """`base` is the CA's URL as this client spells it; `path` includes the query."""
+
+    service: Service
+    base: str
+    path: str
+    address: str
+    body: bytes
+
+    @property
+    def ca(self) -> Authority:
+        return self.service.ca
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A dict is sent as JSON; bytes need their `content_type`."""
+
+    body: dict[str, Any] | bytes = b""
+    status: int = 200
+    headers: dict[str, str] = field(default_factory=dict)
+    content_type: str = "application/json"
+
+
+def find_account(connection: Connection, column: str, key: str) -> Account | None:
+    return connection.execute(_ACCOUNT_BY[column], {"key": key}).first()
+
+
+def patterns_of(account: Account) -> list[str]:
+    return list(json.loads(account.patterns or "[]"))
+
+
+def envelope(request: Request) -> Jws:
+    """The request's JWS, checked in all but its signature."""
+    jws = Jws.parse(json_object(request.body, "the request"))
+    jws.check_algorithm()
+    if jws.header["url"] != request.base + request.path:
+        raise Problem("unauthorized", f"the url in the JWS must be {request.base}{request.path}")
+    return jws
+
+
+def by_key(request: Request, jws: Jws) -> tuple[PublicKey, str]:
+    """Authenticate by the key in the header. Returns it and its thumbprint."""
+    key, thumbprint = read_jwk(jws.header.get("jwk"))
+    _authenticate(request, jws, key)
+    return key, thumbprint
+
+
+def by_account(request: Request, jws: Jws) -> Account:
+    kid = jws.header.get("kid")
+    if not isinstance(kid, str):
+        raise malformed("this request needs a kid, which is the account's URL")
+    match = _KID.fullmatch(kid)
+    with request.ca.database.reading() as connection:
+        account = match and find_account(connection, "id", match[1])
+    if account is None:
+        raise Problem("accountDoesNotExist", "this CA has no account at that URL")
+    _authenticate(request, jws, _account_key(account.spki))
+    return in_good_standing(account)
+
+
+def signed(request: Request) -> tuple[Account, bytes]:
+    """The account that signed the request, and the payload exactly as it was signed."""
+    jws = envelope(request)
+    return by_account(request, jws), jws.payload
+
+
+def fetching(request: Request) -> Account:
+    account, payload = signed(request)
+    if payload:
+        raise malformed("this resource takes only POST-as-GET, which has an empty payload")
+    return account
+
+
+def in_good_standing(account: Account) -> Account:
+    if account.status != "valid":
+        raise Problem("unauthorized", f"this account is {account.status}", 401)
+    return account
+
+
+def _authenticate(request: Request, jws: Jws, key: PublicKey) -> None:
+    jws.verify(key)
+    if "nonce" in jws.header:
+        binary(jws.header, "nonce")
+        if request.service.nonces.spend(jws.header["nonce"]):
+            return
+    raise Problem("badNonce", "the nonce is missing, spent or stale; use the one in this response")

@@ -1,0 +1,67 @@
+"""Revocation (RFC 8555 section 7.6), and the lists that publish it."""
+
+import json
+from typing import Any
+
+from cryptography import x509
+from sqlalchemy import Connection, Row, select
+
+from .. import records
+from ..context import Authority
+from ..errors import Problem, malformed, not_found
+from ..signing import subject_key
+from ..storage.schema import validations
+from ..wire import binary, json_object
+from .request import Reply, Request, by_account, by_key, envelope
+
+
+def revoke(request: Request) -> Reply:
+    ca, jws = request.ca, envelope(request)
+    account = by_account(request, jws).id if "kid" in jws.header else None
+    spki = None if account else by_key(request, jws)[0].spki
+    asked = json_object(jws.payload, "the payload")
+    reason = 0 if asked.get("reason") is None else asked["reason"]
+    if type(reason) is not int or reason not in records.REASONS.values():
+        allowed = ", ".join(f"{code} ({name})" for name, code in records.REASONS.items())
+        raise Problem("badRevocationReason", f"the reasons allowed are: {allowed}")
+    with ca.database.writing() as connection:
+        row = _issued(connection, binary(asked, "certificate"))
+        if not (_may_revoke(ca, connection, account, row) if account else spki == subject_key(row.der)):
+            raise Problem(
+                "unauthorized",
+                "only the certificate's key, its account, or an account that has just passed a challenge "
+                "for each of its identifiers may revoke it",
+            )
+        is_new = records.revoke(connection, row, reason, ca.now(), account or "certificate key")
+    if not is_new:
+        raise Problem("alreadyRevoked", "this certificate was revoked before")
+    return Reply()
+
+
+def _issued(connection: Connection, certificate: bytes) -> Row[Any]:
+    try:
+        serial = x509.load_der_x509_certificate(certificate).serial_number
+    except (ValueError, x509.InvalidVersion):
+        raise malformed("certificate is not a certificate in DER") from None
+    row = records.find(connection, f"{serial:x}")
+    if row is None or row.der != certificate:
+        raise not_found("certificate from this CA")
+    return row
+
+
+def _may_revoke(ca: Authority, connection: Connection, account: str, row: Row[Any]) -> bool:
+    """An invitation is not enough: devices share those."""
+    if account == row.account:
+        return True
+    names = json.loads(row.identifiers)
+    shown = validations.c
+    query = select(validations).where(
+        shown.account == account, shown.identifier.in_(names), shown.expires > ca.now()
+    )
+    return {each.identifier for each in connection.execute(query)} == set(names)
+
+
+def revocation_list(request: Request, issuer: str) -> Reply:
+    if int(issuer) not in request.ca.issuers.numbers():
+        raise not_found("issuer")
+    return Reply(request.service.crls.current(int(issuer)), content_type="application/pkix-crl")

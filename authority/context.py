@@ -1,0 +1,38 @@
+"""An opened CA: its settings, database, keys and clock."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from . import settings
+from .settings import Settings
+from .signing import Issuers
+from .storage.database import Database
+
+Clock = Callable[[], float]
+
+
+@dataclass(frozen=True)
+class Authority:
+    folder: Path
+    settings: Settings
+    database: Database
+    issuers: Issuers
+    clock: Clock
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, folder: Path | str, clock: Clock = time.time) -> Iterator["Authority"]:
+        folder = Path(folder)
+        chosen = settings.read(folder)
+        with (
+            contextlib.closing(Database(chosen.database)) as database,
+            contextlib.closing(Issuers(folder)) as issuers,
+        ):
+            database.upgrade()
+            yield cls(folder, chosen, database, issuers, clock)
+
+    def now(self) -> int:
+        return int(self.clock())

@@ -1,0 +1,85 @@
+"""Who may have which name. The answer is no unless something here says yes; a proof of possession never does."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, bindparam, select
+
+from .context import Authority
+from .errors import Problem
+from .identifiers import Identifier, matches
+from .publickeys import PublicKey
+from .storage.database import insert_new
+from .storage.schema import blocks, owners
+
+INVITATION = "invitation"
+ATTESTATION = "device-attest-01"
+
+_BLOCK = select(blocks.c.time).where(blocks.c.subject == bindparam("subject"))
+_OWNER = select(owners.c.account).where(owners.c.identifier == bindparam("identifier"))
+
+
+def is_blocked(connection: Connection, subject: str) -> bool:
+    return connection.scalar(_BLOCK, {"subject": subject}) is not None
+
+
+def ways(
+    ca: Authority, connection: Connection, account: str, patterns: Sequence[str], identifier: Identifier
+) -> list[str]:
+    """What would authorize this account for this identifier: its invitation, or one of some challenges."""
+    if is_blocked(connection, str(identifier)):
+        raise rejected(identifier, "the operator has blocked it")
+    if connection.scalar(_OWNER, {"identifier": str(identifier)}) not in (None, account):
+        raise _taken(identifier)
+    if _is_invited(ca, patterns, identifier):
+        return [INVITATION]
+    challenges = challenges_for(ca, identifier)
+    if not challenges:
+        raise rejected(
+            identifier, "no invitation of this account allows it, and no challenge is offered for it"
+        )
+    return challenges
+
+
+def challenges_for(ca: Authority, identifier: Identifier) -> list[str]:
+    return [each for each in ca.settings.validation.challenges if _can_validate(each, identifier)]
+
+
+def check_key(connection: Connection, key: PublicKey, problem: str) -> None:
+    if is_blocked(connection, f"key:{key.fingerprint}"):
+        raise Problem(problem, "this key was reported as compromised; make a new one")
+
+
+def claim(connection: Connection, account: str, invited: Sequence[Identifier]) -> None:
+    """An invited name belongs to the first account that is issued it. This takes all of them or none."""
+    taken = []
+    for identifier in sorted(invited):  # one order on every replica, so that none deadlocks
+        name = str(identifier)
+        if insert_new(connection, owners, identifier=name, account=account):
+            taken.append(name)
+        elif connection.scalar(_OWNER, {"identifier": name}) != account:
+            connection.execute(owners.delete().where(owners.c.identifier.in_(taken)))
+            raise _taken(identifier)
+
+
+def _is_invited(ca: Authority, patterns: Sequence[str], identifier: Identifier) -> bool:
+    if identifier.is_wildcard:
+        # Its holder could pose as every other device that shares the invitation.
+        return False
+    if identifier in ca.settings.hosts:
+        # Its holder could pose as the CA to every device.
+        return str(identifier) in patterns
+    return any(matches(pattern, identifier) for pattern in patterns)
+
+
+def _can_validate(challenge: str, identifier: Identifier) -> bool:
+    if challenge == "dns-01":
+        return identifier.type == "dns"
+    return not identifier.is_device and not identifier.is_wildcard
+
+
+def rejected(identifier: Identifier, reason: str) -> Problem:
+    return Problem("rejectedIdentifier", f"{identifier} is refused: {reason}")
+
+
+def _taken(identifier: Identifier) -> Problem:
+    return rejected(identifier, "it belongs to another account until the operator releases it")

@@ -1,0 +1,148 @@
+"""The ASGI application: HTTP in, a handler on a worker thread, HTTP out."""
+
+import asyncio
+import concurrent.futures
+import ipaddress
+import logging
+import re
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from hsm import HsmError
+
+from .. import audit
+from ..acme import directory
+from ..acme.rates import Rate
+from ..acme.request import Reply, Request, Service, fetching
+from ..errors import Problem, Unavailable, try_later
+from ..wire import compact
+from . import routes
+from .metrics import Metrics
+
+# The longest request holds a CSR signed with SLH-DSA-256f: 50 KB, encoded twice.
+MAX_BODY_BYTES = 128 * 1024
+THREADS = 16
+
+_Message = dict[str, Any]
+_Receive = Callable[[], Awaitable[_Message]]
+_IN_MEMORY = (directory.directory, directory.new_nonce)
+_HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]+))(?::[0-9]{1,5})?")
+
+
+class Application:
+    def __init__(self, service: Service, metrics: Metrics | None) -> None:
+        self._service = service
+        self._metrics = metrics
+        self._settings = service.ca.settings
+        self._hosts = {host.value for host in self._settings.hosts}
+        self._rate = Rate(self._settings.limits.requests_per_address, "requests from one address")
+        self._waiting = 0
+        self.pool = concurrent.futures.ThreadPoolExecutor(THREADS, "handler")
+
+    async def __call__(
+        self, scope: _Message, receive: _Receive, send: Callable[..., Awaitable[None]]
+    ) -> None:
+        started = time.perf_counter()
+        headers = {name: value.decode("latin-1") for name, value in scope["headers"]}
+        base, name = self._base(headers.get(b"host", "")), "unknown"
+        address = scope["client"][0] if scope.get("client") else ""
+        path = b"?".join(filter(None, (scope["raw_path"], scope["query_string"]))).decode("latin-1")
+        try:
+            self._rate.take(_origin(address))
+            route, arguments = routes.find(path)
+            name = route.name
+            _check_method(route, scope["method"], headers.get(b"content-type", ""))
+            request = Request(self._service, base, path, _origin(address), await _body(receive))
+            reply = await self._handle(route, request, arguments, scope["method"])
+        except Problem as problem:
+            audit.emit("refused", route=name, address=address, problem=problem.kind, reason=str(problem))
+            reply = Reply(problem.document, problem.status, problem.headers, "application/problem+json")
+        for message in self._messages(reply, scope["method"], base, name):
+            await send(message)
+        if self._metrics:
+            self._metrics.answered(name, reply.status, time.perf_counter() - started)
+
+    def _base(self, host: str) -> str:
+        """Clients may reach the CA by any of its names, and through any port that leads to it."""
+        match = None if self._settings.url else _HOST.fullmatch(host)
+        is_ours = match and (match[1] or match[2]).lower() in self._hosts
+        return f"https://{host}" if is_ours else self._service.url
+
+    async def _handle(
+        self, route: routes.Route, request: Request, arguments: tuple[str, ...], method: str
+    ) -> Reply:
+        if route.handler in _IN_MEMORY and method != "POST":
+            return route.handler(request)
+        if self._waiting >= self._settings.limits.waiting_requests:
+            raise try_later("the CA is busy")
+        self._waiting += 1
+        try:
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self.pool, _run, route, request, arguments, method)
+        finally:
+            self._waiting -= 1
+
+    def _messages(self, reply: Reply, method: str, base: str, route: str) -> list[_Message]:
+        body = reply.body if isinstance(reply.body, bytes) else compact(reply.body).encode()
+        # RFC 8555 section 7.2 gives HEAD a different status from GET.
+        status = 200 if reply.status == 204 and method == "HEAD" else reply.status
+        headers = [*reply.headers.items(), ("Access-Control-Allow-Origin", "*")]
+        if status != 204:
+            headers.append(("Content-Length", str(len(body))))
+        if body:
+            headers.append(("Content-Type", reply.content_type))
+        if route != "directory":
+            headers.append(("Link", f'<{base}/directory>;rel="index"'))
+        if method == "POST" or route == "new-nonce":
+            headers += [("Replay-Nonce", self._service.nonces.issue()), ("Cache-Control", "no-store")]
+        encoded = [(name.encode(), value.encode()) for name, value in headers]
+        return [
+            {"type": "http.response.start", "status": status, "headers": encoded},
+            {"type": "http.response.body", "body": body},
+        ]
+
+
+def _origin(address: str) -> str:
+    """One IPv6 host commands a whole /64."""
+    if ":" not in address:
+        return address
+    parsed = ipaddress.IPv6Address(address.partition("%")[0])
+    return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
+
+
+def _check_method(route: routes.Route, method: str, content_type: str) -> None:
+    # RFC 8555 section 6.3: the directory and newNonce take POST-as-GET too.
+    takes = routes.JOSE if route.handler in _IN_MEMORY else route.takes
+    allowed = ([] if route.takes else ["GET", "HEAD"]) + (["POST"] if takes else [])
+    if method not in allowed:
+        raise Problem("malformed", f"use {' or '.join(allowed)} here", 405, {"Allow": ", ".join(allowed)})
+    if method == "POST" and content_type.partition(";")[0].strip().lower() != takes:
+        raise Problem("malformed", f"the Content-Type must be {takes}", 415)
+
+
+async def _body(receive: _Receive) -> bytes:
+    body = bytearray()
+    while True:
+        message = await receive()
+        body += message.get("body", b"")
+        if len(body) > MAX_BODY_BYTES:
+            detail = f"a request has at most {MAX_BODY_BYTES} bytes"
+            raise Problem("malformed", detail, 413, {"Connection": "close"})
+        if not message.get("more_body"):
+            return bytes(body)
+
+
+def _run(route: routes.Route, request: Request, arguments: tuple[str, ...], method: str) -> Reply:
+    try:
+        if method == "POST" and not route.takes:
+            fetching(request)
+        return route.handler(request, *arguments)
+    except Problem:
+        raise
+    except (Unavailable, HsmError) as error:
+        audit.emit("unavailable", logging.ERROR, reason=str(error))
+        raise try_later("the CA cannot reach its database or its key just now") from None
+    except Exception:
+        audit.log.exception("internal_error")
+        raise Problem("serverInternal", "the CA failed; its log says why") from None

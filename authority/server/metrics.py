@@ -1,0 +1,43 @@
+"""Prometheus metrics, on a listener of their own. No label holds text from a client."""
+
+import contextlib
+from collections.abc import Iterator
+
+from ..context import Authority
+
+
+class Metrics:
+    def __init__(self, ca: Authority) -> None:
+        from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
+        self.registry = registry = CollectorRegistry()
+        self._requests = Counter(
+            "pkenroll_ca_requests", "Requests answered", ["route", "status"], registry=registry
+        )
+        self._seconds = Histogram(
+            "pkenroll_ca_request_seconds", "Time to answer", ["route"], registry=registry
+        )
+        expiry = Gauge(
+            "pkenroll_ca_issuer_expiry_seconds", "When the issuing certificate ends", registry=registry
+        )
+        expiry.set_function(lambda: ca.issuers[ca.issuers.newest()].not_after)
+
+    def answered(self, route: str, status: int, seconds: float) -> None:
+        self._requests.labels(route, str(status)).inc()
+        self._seconds.labels(route).observe(seconds)
+
+
+@contextlib.contextmanager
+def exporting(ca: Authority) -> Iterator[Metrics | None]:
+    if ca.settings.metrics is None:
+        yield None
+        return
+    from prometheus_client import start_http_server
+
+    metrics = Metrics(ca)
+    server, _thread = start_http_server(ca.settings.metrics[1], ca.settings.metrics[0], metrics.registry)
+    try:
+        yield metrics
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,132 @@
+"""Running the CA: a listener, an event loop on a thread of its own, and housekeeping."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import uvicorn
+import uvloop
+
+from .. import audit
+from ..acme.request import Service
+from ..context import Authority, Clock
+from ..errors import AuthorityError, UsageError
+from . import sweeping
+from .app import Application
+from .connections import Connection
+from .https import Https
+from .metrics import exporting
+
+BACKLOG = 4096
+TICK_SECONDS = 1
+SWEEP_SECONDS = 60
+SHUTDOWN_SECONDS = 10
+
+
+@contextlib.contextmanager
+def running(
+    folder: Path | str, host: str = "127.0.0.1", port: int = 0, clock: Clock = time.time
+) -> Iterator[str]:
+    """Serve the CA in `folder` on a thread, and yield the URL of its directory.
+
+    `clock` drives orders, certificates and renewal windows. HTTPS, nonces and rate limits keep real time.
+    """
+    with contextlib.ExitStack() as stack:
+        ca = stack.enter_context(Authority.open(folder, clock))
+        ca.issuers[ca.issuers.newest()]  # a missing key should stop the start, not the first order
+        sweeping.end_unsupported_orders(ca)
+        stack.callback(_tolerating, ca.database.scrub)
+        listener = stack.enter_context(_listen(host, port))
+        service = Service(ca, ca.settings.url or _url(ca, host, listener.getsockname()[1]))
+        stack.callback(service.validators.close)
+        application = Application(service, stack.enter_context(exporting(ca)))
+        stack.enter_context(application.pool)
+        stack.enter_context(_serving(application, service, listener))
+        audit.emit("started", url=service.url, issuer=ca.issuers.newest())
+        yield f"{service.url}/directory"
+    audit.emit("stopped")
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        listener = socket.create_server(
+            (host, port), family=family, backlog=BACKLOG, dualstack_ipv6=host == "::"
+        )
+    except OSError as error:
+        reason = (error.strerror or str(error)).partition(" (while")[0]
+        raise UsageError(f"cannot listen on {host}, port {port}: {reason}.\nChoose another address") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _url(ca: Authority, listening: str, port: int) -> str:
+    names = [host.value for host in ca.settings.hosts]
+    name = listening if listening in names else names[0]
+    return f"https://{f'[{name}]' if ':' in name else name}{'' if port == 443 else f':{port}'}"
+
+
+@contextlib.contextmanager
+def _serving(application: Application, service: Service, listener: socket.socket) -> Iterator[None]:
+    limits, https = service.ca.settings.limits, Https(service.ca)
+    config = uvicorn.Config(
+        application,
+        http=type("Connection", (Connection,), {"limits": limits}),
+        ws="none",
+        lifespan="off",
+        interface="asgi3",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        backlog=BACKLOG,
+        timeout_keep_alive=limits.idle_seconds,
+        timeout_graceful_shutdown=SHUTDOWN_SECONDS,
+    )
+    config.load()
+    config.ssl = https.context
+    server = uvicorn.Server(config)
+
+    async def main() -> None:
+        chores = asyncio.create_task(_keep_house(service, https))
+        await server.serve([listener])
+        chores.cancel()
+
+    thread = threading.Thread(target=lambda: uvloop.run(main()), name="authority", daemon=True)
+    thread.start()
+    try:
+        while not server.started:
+            thread.join(0.005)
+            if not thread.is_alive():
+                raise AuthorityError("the HTTPS server did not start")
+        yield
+    finally:
+        server.should_exit = True
+        thread.join()
+
+
+async def _keep_house(service: Service, https: Https) -> None:
+    next_sweep = 0.0
+    while True:
+        await asyncio.sleep(TICK_SECONDS)
+        _tolerating(https.keep_fresh)
+        await asyncio.to_thread(_tolerating, lambda: sweeping.expire(service.ca))
+        if time.monotonic() >= next_sweep:
+            more = await asyncio.to_thread(_tolerating, lambda: sweeping.sweep(service))
+            next_sweep = time.monotonic() + (0 if more else SWEEP_SECONDS)
+
+
+def _tolerating(chore: Callable[[], object]) -> object:
+    """A chore that fails is tried again at the next tick."""
+    try:
+        return chore()
+    except (AuthorityError, OSError) as error:
+        audit.emit("housekeeping_failed", logging.WARNING, reason=str(error))
+    except Exception:
+        audit.log.exception("housekeeping_failed")
+    return None

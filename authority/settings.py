@@ -1,0 +1,221 @@
+"""authority.toml."""
+
+import ipaddress
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from cryptography import x509
+
+from hsm.userfiles.settings import Table, suggestion
+
+from .errors import UsageError
+from .identifiers import Identifier, parse_id
+from .proofs import CSR, DIALECTS
+from .signing import KEY_USAGES
+
+FILE = "authority.toml"
+DEFAULT_PROFILE = "default"
+MIN_DURATION = 10
+MAX_DURATION = 100 * 365 * 86400
+CHALLENGES = ("http-01", "dns-01", "tls-alpn-01")
+
+_PURPOSES = {"serverAuth": 1, "clientAuth": 2, "codeSigning": 3, "emailProtection": 4, "ipsecIKE": 17}
+_TOP = (
+    *("hosts", "url", "database", "proofs", "require_invitation", "terms_of_service", "metrics"),
+    *("lifetime", "order_lifetime", "crl_lifetime", "crl_url"),
+    *("profiles", "validation", "limits", "attestation"),
+)
+
+TEMPLATE = """\
+# url = "https://ca.plant.example"     # what clients call the CA behind a load balancer
+# database = "authority.db"            # or postgresql://USER@HOST/NAME
+# proofs = ["pk-01", "pop-01", "csr"]  # also: pk-01-05
+# lifetime = "90d"
+
+# [profiles.short]
+# lifetime = "1d"
+# extended_key_usage = ["clientAuth"]
+
+# Without this section, only an invitation or an attestation authorizes a name.
+# [validation]
+# challenges = ["http-01", "dns-01", "tls-alpn-01"]
+# networks = ["10.20.0.0/16"]          # the only addresses that the CA connects to
+# resolver = "10.20.0.1:53"
+"""
+
+
+@dataclass(frozen=True)
+class Profile:
+    description: str
+    lifetime: int
+    key_usage: tuple[str, ...]
+    purposes: tuple[x509.ObjectIdentifier, ...]
+
+
+@dataclass(frozen=True)
+class Validation:
+    challenges: tuple[str, ...]
+    networks: tuple[ipaddress.IPv4Network | ipaddress.IPv6Network, ...]
+    resolver: tuple[str, int] | None
+    http_port: int
+    tls_port: int
+    timeout: int
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each replica counts for itself. Rates are per minute, and a minute's worth may come at once."""
+
+    requests_per_address: int = 300_000
+    accounts_per_address: int = 12_000
+    orders_per_account: int = 30_000
+    connections: int = 10_000
+    waiting_requests: int = 2_000
+    idle_seconds: int = 75
+
+
+@dataclass(frozen=True)
+class Settings:
+    hosts: tuple[Identifier, ...]
+    url: str
+    database: str
+    proofs: tuple[str, ...]
+    require_invitation: bool
+    terms_of_service: str
+    metrics: tuple[str, int] | None
+    order_lifetime: int
+    crl_lifetime: int
+    crl_url: str
+    profiles: dict[str, Profile]
+    validation: Validation
+    limits: Limits
+
+
+def read(folder: Path) -> Settings:
+    if not (folder / FILE).exists():
+        raise UsageError(f"{folder} holds no CA.\nMake one: pkenroll ca init --dir {folder} --host NAME")
+    top = Table.read(folder / FILE, _TOP)
+    limits = top.table("limits", (limit.name for limit in fields(Limits)))
+    return Settings(
+        hosts=_hosts(top),
+        url=_url(top, "url", r"https://[^/]+/?", "https://HOST or https://HOST:PORT").rstrip("/"),
+        database=database_location(top.text("database", "authority.db"), folder),
+        proofs=_choices(top, "proofs", [*DIALECTS, CSR], ["pk-01", "pop-01", CSR]),
+        require_invitation=top.flag("require_invitation", False),
+        terms_of_service=_url(top, "terms_of_service"),
+        metrics=top.address("metrics") if "metrics" in top else None,
+        order_lifetime=_duration(top, "order_lifetime", "1d"),
+        crl_lifetime=_duration(top, "crl_lifetime", "7d"),
+        crl_url=_url(top, "crl_url").rstrip("/"),
+        profiles=_profiles(top),
+        validation=_validation(top.table("validation", (each.name for each in fields(Validation)))),
+        limits=Limits(
+            **{each.name: limits.integer(each.name, 1, 1) for each in fields(Limits) if each.name in limits}
+        ),
+    )
+
+
+def database_location(text: str, folder: Path) -> str:
+    """A URL as it is; a file, relative to the CA's folder."""
+    return text if "://" in text else str(folder / Path(text).expanduser())
+
+
+def parse_hosts(texts: Iterable[str]) -> tuple[Identifier, ...]:
+    hosts = tuple(dict.fromkeys(map(parse_id, texts)))
+    if not hosts or any(host.is_device or host.is_wildcard for host in hosts):
+        raise UsageError("the CA needs at least one host, and each is a DNS name or an address")
+    return hosts
+
+
+def _hosts(top: Table) -> tuple[Identifier, ...]:
+    try:
+        return parse_hosts(top.texts("hosts"))
+    except UsageError as error:
+        raise top.error("hosts", f"is wrong: {error}") from None
+
+
+def _url(table: Table, key: str, form: str = "https?://.+", example: str = "an http or https URL") -> str:
+    url = table.text(key, "")
+    if url and not (re.fullmatch(form, url) and re.fullmatch("[!-~]+", url)):
+        raise table.error(key, f"must be {example}, in ASCII")
+    return url
+
+
+def _duration(table: Table, key: str, default: str) -> int:
+    seconds = table.duration(key, default)
+    if not MIN_DURATION <= seconds <= MAX_DURATION:
+        raise table.error(key, f"must be from {MIN_DURATION} seconds to 100 years")
+    return seconds
+
+
+def _spelling(table: Table, key: str, word: str, choices: Iterable[str]) -> str:
+    def plain(text: str) -> str:
+        return re.sub("[-_ ]", "", text.lower())
+
+    for choice in choices:
+        if plain(choice) == plain(word):
+            return choice
+    raise table.error(key, f"cannot hold {word!r}.\n{suggestion(word, choices)}")
+
+
+def _choices(table: Table, key: str, choices: Iterable[str], default: list[str]) -> tuple[str, ...]:
+    words = table.texts(key, default)
+    if default and not words:
+        raise table.error(key, "is empty")
+    return tuple(dict.fromkeys(_spelling(table, key, word, choices) for word in words))
+
+
+def _purpose(table: Table, word: str) -> x509.ObjectIdentifier:
+    try:
+        return x509.ObjectIdentifier(word)
+    except ValueError:
+        name = _spelling(table, "extended_key_usage", word, _PURPOSES)
+        return x509.ObjectIdentifier(f"1.3.6.1.5.5.7.3.{_PURPOSES[name]}")
+
+
+def _profiles(top: Table) -> dict[str, Profile]:
+    lifetime = f"{_duration(top, 'lifetime', '90d')}s"
+    sections = top.tables("profiles", ("description", "lifetime", "key_usage", "extended_key_usage"))
+    profiles = {}
+    for name, table in {DEFAULT_PROFILE: Table(top.file, {}, ()), **sections}.items():
+        if not re.fullmatch("[A-Za-z0-9._-]{1,64}", name):
+            raise top.error("profiles", f"cannot have {name!r}: use up to 64 letters, digits, '.', '_', '-'")
+        purposes = table.texts("extended_key_usage", ["serverAuth", "clientAuth"])
+        profiles[name] = Profile(
+            table.text("description", f"The {name} profile"),
+            _duration(table, "lifetime", lifetime),
+            _choices(table, "key_usage", KEY_USAGES, ["digitalSignature"]),
+            tuple(dict.fromkeys(_purpose(table, word) for word in purposes)),
+        )
+    return profiles
+
+
+def _validation(table: Table) -> Validation:
+    challenges = _choices(table, "challenges", CHALLENGES, [])
+    try:
+        networks = tuple(map(ipaddress.ip_network, table.texts("networks", [])))
+    except ValueError as error:
+        raise table.error("networks", f"is wrong: {error}") from None
+    if not networks and set(challenges) - {"dns-01"}:
+        raise table.error("networks", 'must list where the CA may connect, such as ["10.20.0.0/16"]')
+    return Validation(
+        challenges,
+        networks,
+        _resolver(table) if "resolver" in table else None,
+        table.integer("http_port", 80, 1, 65535),
+        table.integer("tls_port", 443, 1, 65535),
+        table.integer("timeout", 10, 1, 120),
+    )
+
+
+def _resolver(table: Table) -> tuple[str, int]:
+    try:
+        return str(ipaddress.ip_address(table.text("resolver"))), 53
+    except ValueError:
+        host, port = table.address("resolver")
+    try:
+        return str(ipaddress.ip_address(host)), port
+    except ValueError:
+        raise table.error("resolver", "must be an address, not a name") from None

@@ -1,0 +1,190 @@
+"""Connections and transactions. A transaction that has returned is on disk."""
+
+import contextlib
+import os
+import secrets
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy
+from sqlalchemy import Connection, Table, exc
+from sqlalchemy.dialects import postgresql, sqlite
+
+from .. import audit
+from ..errors import AuthorityError, Unavailable, UsageError
+from . import schema
+from .schema import facts
+
+MAX_CONNECTIONS = 8
+WAIT_SECONDS = 20
+_SCHEMA_LOCK = 0x706B656E726F6C6C
+_PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
+
+
+class Database:
+    def __init__(self, location: str) -> None:
+        """`location` is a file or a postgresql:// URL. Call `create` or `upgrade` next."""
+        self.is_shared = "://" in location
+        self.file = None if self.is_shared else Path(location)
+        self._engine = _postgresql(location) if self.is_shared else _sqlite(location)
+        self._name = "the PostgreSQL database" if self.is_shared else location
+        # SQLite makes a second writer sleep and poll; a lock hands over at once.
+        self._writer = contextlib.nullcontext() if self.is_shared else threading.Lock()
+        self._log_holds_secrets = True
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Connection]:
+        """A connection on which each statement stands alone."""
+        try:
+            with self._engine.connect() as connection:
+                yield connection
+        except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
+            raise Unavailable(f"cannot use {self._name}: {_cause(error)}") from None
+        except exc.IntegrityError:
+            raise
+        except exc.DatabaseError as error:
+            raise AuthorityError(f"{self._name} is damaged, or refuses the CA: {_cause(error)}") from None
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """One transaction. On PostgreSQL it is READ COMMITTED: lock the rows that a decision rests on."""
+        with self._writer, self.reading() as connection, audit.collecting(connection):
+            connection.exec_driver_sql("BEGIN" if self.is_shared else "BEGIN IMMEDIATE")
+            try:
+                yield connection
+            except BaseException:
+                if not connection.invalidated:
+                    connection.rollback()
+                raise
+            connection.commit()
+
+    def create(self, fill: bool = True) -> None:
+        if self.file and not self.file.exists():
+            os.close(os.open(self.file, os.O_CREAT | os.O_WRONLY, 0o600))
+        with self.writing() as connection:
+            self._lock_schema(connection)
+            if sqlalchemy.inspect(connection).has_table(facts.name):
+                raise UsageError(f"{self._name} already holds a CA; give an empty database")
+            for table in all_tables():
+                table.create(connection)
+            if fill:
+                set_fact(connection, "schema_version", str(len(schema.MIGRATIONS) + 1))
+                set_fact(connection, "nonce_key", secrets.token_hex(32))
+                set_fact(connection, "crl_number", "0")
+
+    def upgrade(self) -> None:
+        """Bring the schema up to date, all at once or not at all."""
+        missing = UsageError(
+            f"{self._name} is missing or empty.\nRestore it from a backup, or check `database`"
+        )
+        if self.file and not self.file.exists():
+            raise missing
+        newest = len(schema.MIGRATIONS) + 1
+        with self.writing() as connection:
+            self._lock_schema(connection)
+            if not sqlalchemy.inspect(connection).has_table(facts.name):
+                raise missing
+            version = int(fact(connection, "schema_version") or 0)
+            if not version:
+                raise missing
+            if version > newest:
+                raise UsageError(
+                    f"{self._name} has schema version {version}, and this release knows {newest}.\n"
+                    "Run the newer release, or restore a backup from before it"
+                )
+            if fact(connection, "moved"):
+                raise UsageError(
+                    f"the data has been moved out of {self._name}.\nSet `database` to its new place"
+                )
+            for reached, migrate in enumerate(schema.MIGRATIONS[version - 1 :], version + 1):
+                migrate(connection)
+                set_fact(connection, "schema_version", str(reached))
+
+    def _lock_schema(self, connection: Connection) -> None:
+        if self.is_shared:
+            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_SCHEMA_LOCK})")
+
+    def secret_deleted(self) -> None:
+        self._log_holds_secrets = True
+
+    def scrub(self) -> None:
+        """secure_delete clears SQLite's pages, but their old versions stay in its log until that is emptied."""
+        if self.file and self._log_holds_secrets:
+            with self._writer, self.reading() as connection:
+                # Do not hold up every writer behind another process's long read; try again next time.
+                connection.exec_driver_sql("PRAGMA busy_timeout=50")
+                try:
+                    busy = connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").one()[0]
+                finally:
+                    connection.exec_driver_sql(f"PRAGMA busy_timeout={WAIT_SECONDS * 1000}")
+                self._log_holds_secrets = bool(busy)
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+
+def all_tables() -> list[Table]:
+    return schema.metadata.sorted_tables
+
+
+def insert_new(connection: Connection, table: Table, **values: Any) -> bool:
+    """Insert a row unless its key is taken. Of several racing transactions, exactly one gets True."""
+    insert = postgresql.insert if connection.dialect.name == "postgresql" else sqlite.insert
+    statement = insert(table).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
+    return connection.execute(statement, values).rowcount == 1
+
+
+def fact(connection: Connection, name: str, lock: bool = False) -> str | None:
+    query = sqlalchemy.select(facts.c.value).where(facts.c.name == name)
+    return connection.scalar(query.with_for_update() if lock else query)
+
+
+def set_fact(connection: Connection, name: str, value: str) -> None:
+    if not insert_new(connection, facts, name=name, value=value):
+        connection.execute(facts.update().where(facts.c.name == name).values(value=value))
+
+
+def _cause(error: exc.SQLAlchemyError) -> str:
+    return str(getattr(error, "orig", error)).partition("\n")[0]
+
+
+def _engine(url: sqlalchemy.URL, **connect_args: Any) -> sqlalchemy.Engine:
+    # The drivers begin no transaction of their own, so that a read costs one round trip and DDL is atomic.
+    return sqlalchemy.create_engine(
+        url,
+        isolation_level="AUTOCOMMIT",
+        connect_args=connect_args,
+        hide_parameters=True,
+        pool_size=MAX_CONNECTIONS,
+        max_overflow=0,
+        pool_timeout=WAIT_SECONDS,
+        pool_use_lifo=True,
+    )
+
+
+def _sqlite(file: str) -> sqlalchemy.Engine:
+    engine = _engine(sqlalchemy.URL.create("sqlite", database=file), timeout=WAIT_SECONDS)
+
+    @sqlalchemy.event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: object) -> None:
+        for pragma in _PRAGMAS:
+            connection.execute(f"PRAGMA {pragma}")
+
+    return engine
+
+
+def _postgresql(location: str) -> sqlalchemy.Engine:
+    try:
+        url = sqlalchemy.make_url(location)
+        if url.get_backend_name() not in ("postgresql", "postgres"):
+            raise ValueError
+    except (ValueError, exc.ArgumentError):
+        raise UsageError("the database must be a file name, or postgresql://USER@HOST:PORT/NAME") from None
+    # A replica that dies with its machine must not keep its row locks.
+    options = f"-c idle_in_transaction_session_timeout=60s -c lock_timeout={WAIT_SECONDS}s"
+    own = url.query.get("options", "")
+    return _engine(
+        url.set(drivername="postgresql+psycopg"), connect_timeout=WAIT_SECONDS, options=f"{options} {own}"
+    )

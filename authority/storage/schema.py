@@ -1,0 +1,121 @@
+"""The tables. Times are Unix seconds; identifiers are written `type:value`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sqlalchemy import BigInteger, Column, Connection, Index, Integer, LargeBinary, MetaData, Table, Text
+
+# MIGRATIONS[n] turns version n + 1 into version n + 2, inside one transaction. Append; never edit.
+MIGRATIONS: list[Callable[[Connection], None]] = []
+
+metadata = MetaData()
+
+
+def _key(name: str) -> Column[str]:
+    return Column(name, Text, primary_key=True)
+
+
+def _required(name: str, kind: Any = Text) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+facts = Table("facts", metadata, _key("name"), _required("value"))
+
+invitations = Table(
+    "invitations",
+    metadata,
+    _key("kid"),
+    _required("mac_key", LargeBinary),
+    _required("patterns"),
+    Column("uses_left", Integer),
+    Column("expires", BigInteger),
+    _required("created", BigInteger),
+)
+
+accounts = Table(
+    "accounts",
+    metadata,
+    _key("id"),
+    Column("thumbprint", Text, nullable=False, unique=True),
+    _required("spki", LargeBinary),
+    _required("status"),
+    _required("contact"),
+    Column("invitation", Text),
+    Column("binding", Text),
+    _required("created", BigInteger),
+    sqlite_with_rowid=False,
+)
+
+# An order's authorizations and challenges are in its document, so one row lock covers all of its state.
+orders = Table(
+    "orders",
+    metadata,
+    _key("id"),
+    _required("account"),
+    _required("dialect"),
+    _required("status"),
+    _required("expires", BigInteger),
+    _required("document"),
+    Index("orders_of_account", "account", "id"),
+    Index("orders_by_status", "status", "expires"),
+)
+
+# What an account has shown by a challenge. `key` is the key that a -05 proof binds, as it was received.
+validations = Table(
+    "validations",
+    metadata,
+    _key("account"),
+    _key("identifier"),
+    _key("order_id"),
+    _required("challenge"),
+    _required("key"),
+    _required("evidence"),
+    _required("validated", BigInteger),
+    _required("expires", BigInteger),
+    Index("validations_by_expiry", "expires"),
+)
+
+certificates = Table(
+    "certificates",
+    metadata,
+    _key("serial"),
+    _required("issuer", Integer),
+    _required("account"),
+    _required("identifiers"),
+    _required("key_type"),
+    _required("not_before", BigInteger),
+    _required("not_after", BigInteger),
+    _required("der", LargeBinary),
+    Column("replaced_by", Text),
+)
+
+certified = Table("certified", metadata, _key("identifier"), _key("serial"), sqlite_with_rowid=False)
+
+revocations = Table(
+    "revocations",
+    metadata,
+    _key("serial"),
+    _required("issuer", Integer),
+    _required("time", BigInteger),
+    _required("reason", Integer),
+    _required("not_after", BigInteger),
+    Index("revocations_by_issuer", "issuer", "not_after"),
+)
+
+owners = Table("owners", metadata, _key("identifier"), _required("account"), sqlite_with_rowid=False)
+
+# `subject` is an identifier, or `key:` and the fingerprint of a compromised key.
+blocks = Table("blocks", metadata, _key("subject"), _required("time", BigInteger))
+
+spent_nonces = Table("spent_nonces", metadata, Column("nonce", LargeBinary, primary_key=True))
+
+# The id starts with the real time in nanoseconds, so it sorts the log without a counter shared by replicas.
+audit_log = Table(
+    "audit_log",
+    metadata,
+    _key("id"),
+    _required("time", BigInteger),
+    _required("event"),
+    _required("details"),
+    sqlite_with_rowid=False,
+)

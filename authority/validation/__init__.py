@@ -1,0 +1,1 @@
+"""The challenges that reach out to the network."""
