@@ -1,0 +1,61 @@
+"""The relayed role over TCP: the device dials the gateway, and dials again when the connection ends."""
+
+import asyncio
+from os import urandom
+
+from agent.core.link.responder import BOARD_MESSAGE, Responder
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from agent.core.link.interfaces import Device
+
+# All in seconds.
+CONNECT_TIMEOUT = 30
+SILENCE = 900  # a gateway asks for the status at least every 300
+FIRST_PAUSE = 1
+LONGEST_PAUSE = 300
+
+_BUFFER = 1024
+
+
+async def dial(
+    device: "Device",
+    identity: bytes,
+    link_key: bytes,
+    host: str,
+    port: int,
+    limit: int = BOARD_MESSAGE,
+    report: "Callable[[str], None] | None" = None,
+) -> None:
+    """For ever. `limit` is the longest message to accept; `report` is told why each connection ended."""
+    pause = FIRST_PAUSE
+    while True:
+        # A fleet that lost power, or its gateway, together must not come back together.
+        await asyncio.sleep(pause * urandom(1)[0] / 255)
+        responder = Responder(device, identity, link_key, _BUFFER, limit)
+        try:
+            await _call(host, port, responder)
+            reason = "the gateway hung up"
+        except (OSError, MemoryError, asyncio.TimeoutError) as error:  # noqa: UP041 (differs on a board)
+            reason = str(error) or "no answer"
+        pause = 2 * FIRST_PAUSE if responder.is_authenticated() else min(2 * pause, LONGEST_PAUSE)
+        if report:
+            report(reason)
+
+
+async def _call(host: str, port: int, responder: Responder) -> None:
+    reader, writer = await asyncio.wait_for(asyncio.open_connection(host, port), CONNECT_TIMEOUT)
+    try:
+        while True:
+            data = await asyncio.wait_for(reader.read(_BUFFER), SILENCE)
+            if not data:
+                return
+            reply = await responder.feed(data)
+            if reply:
+                writer.write(reply)
+                await asyncio.wait_for(writer.drain(), SILENCE)
+    finally:
+        writer.close()
+        await asyncio.wait_for(writer.wait_closed(), CONNECT_TIMEOUT)  # on a board, only this closes it
