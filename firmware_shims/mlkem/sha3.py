@@ -7,24 +7,14 @@ read as bytes, so the processor must be little-endian.
 from sys import implementation
 
 try:
-    from .keccak import STATE_SIZE, permute
+    from .keccak import STATE_SIZE as STATE_SIZE
+    from .keccak import permute as permute
 except ImportError:  # A bundle for Cortex-M has this one instead.
-    from ..keccak_thumb import STATE_SIZE, permute
+    from ..keccak_thumb import STATE_SIZE as STATE_SIZE
+    from ..keccak_thumb import permute as permute
 
 if implementation.name != "micropython":
     from ..viper import micropython, ptr8, ptr32
-
-__all__ = [
-    "SHA3_256",
-    "SHA3_512",
-    "SHAKE128",
-    "SHAKE256",
-    "STATE_SIZE",
-    "absorb",
-    "clear",
-    "digest",
-    "permute",
-]
 
 # A function is its rate in bytes, and its suffix with the first bit of the padding.
 SHA3_256 = (136, 0x06)
