@@ -19,13 +19,17 @@ _ENCODED = 384  # bytes of a polynomial in a key
 _POLYNOMIAL = 1024  # and in memory
 
 
+def _parameters(level: int) -> "tuple[int, int, int, int]":
+    if level not in _LEVELS:
+        raise ValueError("the ML-KEM level must be 512, 768 or 1024")
+    return _LEVELS[level]
+
+
 class _Workspace:
     """The parameters and buffers of one operation, and the steps of K-PKE (section 5)."""
 
     def __init__(self, level: int) -> None:
-        if level not in _LEVELS:
-            raise ValueError("the ML-KEM level must be 512, 768 or 1024")
-        self.k, self.eta1, self.du, self.dv = _LEVELS[level]
+        self.k, self.eta1, self.du, self.dv = _parameters(level)
         self.vector = [bytearray(_POLYNOMIAL) for _ in range(self.k)]
         self.sum = bytearray(_POLYNOMIAL)
         self.term = bytearray(_POLYNOMIAL)
@@ -37,6 +41,7 @@ class _Workspace:
     def wipe(self) -> None:
         for buffer in self.vector:
             clear(buffer, _POLYNOMIAL)
+        self.vector.clear()
         for other in (self.sum, self.term, self.state, self.scratch, self.seeds, self.message):
             clear(other, len(other))
 
@@ -145,19 +150,20 @@ def _fields(dk: "bytes | bytearray | memoryview", k: int) -> "tuple[memoryview, 
 def keygen(level: int, seed: "bytes | bytearray | memoryview") -> "tuple[bytes, bytearray]":
     """The keys (ek, dk) for the 64 random bytes d and z (algorithm 16). The caller wipes dk."""
     view = _view("seed", seed, 64)
+    k = _parameters(level)[0]
+    dk = bytearray(2 * _ENCODED * k + 96)  # First, while a small heap still has a gap this large.
+    private, public, public_hash, z = _fields(dk, k)
     work = _Workspace(level)
-    dk = bytearray(2 * _ENCODED * work.k + 96)
-    private, public, public_hash, z = _fields(dk, work.k)
     try:
         work.generate(view[:32], private, public)
         digest(work.state, public_hash, SHA3_256, public)
         z[:] = view[32:]
+        work.wipe()  # That frees the room for the copy of ek.
         return bytes(public), dk
     except BaseException:
+        work.wipe()
         clear(dk, len(dk))
         raise
-    finally:
-        work.wipe()
 
 
 def decapsulate(

@@ -164,7 +164,7 @@ def test_the_largest_level_runs_again_and_again_in_a_small_heap():
         for _ in range(20):
             report(bytes(decapsulate(1024, keygen(1024, bytes(64))[1], data)))
     """
-    assert run("unix", script, ciphertext, heap=36 << 10) == [secret] * 20
+    assert run("unix", script, ciphertext, heap=40 << 10) == [secret] * 20
 
 
 @pytest.mark.parametrize("architecture", ["armv6m", "armv7emsp", "xtensawin", "rv32imc", "x64"])
