@@ -3,14 +3,14 @@
 from hashlib import sha256
 
 _BLOCK = 64
-_ZEROS = bytes(_BLOCK)
+_WIPE_STEP = 256
 
 
 def wipe(secret: "bytearray | memoryview") -> None:
-    """Zero a buffer of bytes, a block at a time: a loop over single bytes is slow on a board."""
-    size = len(secret)
-    for start in range(0, size, _BLOCK):
-        secret[start : start + _BLOCK] = _ZEROS[: size - start]
+    """Zero a buffer of bytes, in steps: a loop over single bytes is slow on a board."""
+    for start in range(0, len(secret), _WIPE_STEP):
+        size = min(_WIPE_STEP, len(secret) - start)
+        secret[start : start + size] = bytes(size)
 
 
 def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryview") -> bool:

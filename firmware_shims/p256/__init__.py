@@ -2,11 +2,16 @@
 
 No branch, index or division depends on a secret, and no secret becomes a big integer. The one exception
 is that a candidate scalar out of range is thrown away, once in 2^32 times, which says nothing of the next.
+
+Buffers are wiped, even after an exception. The firmware's SHA-256 objects and their digests cannot be, so
+the scalar and the nonce stay in freed memory until it is reused. The garbage collector scans every buffer,
+at a cost that varies by a few instructions with what it holds. There is no defence against power analysis
+or induced faults, and CPython gives the same results without any of these promises.
 """
 
-from ..hmac import equal, hmac
+from ..hmac import hmac
 from .curve import multiply_base
-from .field import Field, publish
+from .field import Field
 
 __all__ = ["keygen", "sign"]
 
@@ -14,10 +19,14 @@ _ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
 _MAX_CANDIDATES = 8
 
 
-def _in_range(f: Field, scalar: "bytes | bytearray | memoryview") -> bool:
-    element, reduced = f.load(scalar), f.buffer()
-    f.add(reduced, element, f.zero)
-    return equal(element, reduced) and not equal(element, f.zero)
+def _in_range(scalar: "bytes | bytearray | memoryview") -> bool:
+    """Whether 0 < scalar < order. Subtracting the order leaves a carry unless the scalar is smaller."""
+    order = _ORDER.to_bytes(32, "big")
+    carry, bits = 1, 0
+    for i in range(31, -1, -1):
+        carry = (scalar[i] + 0xFF - order[i] + carry) >> 8
+        bits |= scalar[i]
+    return carry == 0 and bits != 0
 
 
 def _derive(f: Field, secret: "bytes | bytearray | memoryview", context: bytes) -> memoryview:
@@ -29,7 +38,7 @@ def _derive(f: Field, secret: "bytes | bytearray | memoryview", context: bytes) 
         value[:] = hmac(key, value)
     for _ in range(_MAX_CANDIDATES):
         value[:] = hmac(key, value)
-        if _in_range(f, value):
+        if _in_range(value):
             return value
         key[:] = hmac(key, value, b"\0")
         value[:] = hmac(key, value)
@@ -50,20 +59,19 @@ def keygen(seed: "bytes | bytearray | memoryview") -> "tuple[bytes, bytearray]":
 
 def sign(private: "bytes | bytearray", digest: bytes) -> bytes:
     """r and s, 32 bytes each, for a SHA-256 digest."""
+    if len(private) != 32 or len(digest) != 32 or not _in_range(private):
+        raise ValueError("not a P-256 key and a SHA-256 digest")
     with Field(_ORDER) as f:
-        if len(private) != 32 or len(digest) != 32 or not _in_range(f, private):
-            raise ValueError("not a P-256 key and a SHA-256 digest")
-        z = f.load(digest)
-        f.add(z, z, f.zero)
-        nonce = _derive(f, private, publish(z))
-        r = f.load(multiply_base(nonce)[:32])
-        f.add(r, r, f.zero)
+        z = f.scaled(digest)
+        nonce = _derive(f, private, f.publish(z))
+        r = f.scaled(multiply_base(nonce)[:32])
         s = f.load(private)
         f.multiply(s, s, r)
         f.multiply(z, z, f.one)
-        f.add(s, s, z)  # (z + r d) / R
-        f.multiply(s, s, f.inverse(f.load(nonce)))
-        # Chance gives a zero once in 2^255 times, so it means a fault. A zero s would reveal the key.
-        if equal(r, f.zero) or equal(s, f.zero):
-            raise ValueError("the signature is zero")
-        return publish(r) + publish(s)
+        f.add(s, s, z, 1)
+        f.multiply(s, s, f.inverse(f.load(nonce)))  # R (z + r d) / k
+        signature = f.publish(r) + f.publish(s)
+    # Chance gives a zero once in 2^255 times, so it means a fault. A zero s would reveal the key.
+    if not (_in_range(signature[:32]) and _in_range(signature[32:])):
+        raise ValueError("the signature is zero")
+    return signature

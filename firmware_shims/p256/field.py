@@ -2,12 +2,16 @@
 
 An element is 20 limbs of 13 bits, low limb first, each in a 16-bit word. With limbs so small, a whole
 column of products fits 31 bits, so multiplication carries only once and any word size gives one result.
+Elements are only partly reduced: every operation takes and gives values below 9/8 * 2^256.
+
+Viper keeps only a function's first two variables in registers, and spills fewer values when a load comes
+first in an expression. That explains the order of the arguments and of the terms.
 """
 
 from struct import unpack
 from sys import implementation
 
-from ..hmac import wipe
+from ..hmac import equal, wipe
 
 if implementation.name != "micropython":
     from ..viper import const, micropython, ptr8, ptr16, ptr32
@@ -38,23 +42,18 @@ def _load(out: ptr16, number: ptr8) -> object:
 
 
 @micropython.viper
-def _add(out: ptr16, a: ptr16, b: ptr16, sign: int, m: ptr16) -> object:
-    """out = a + sign * b mod m, for a sum below 2m (sign 1) or a difference of at least -m (sign -1)."""
+def _add(times: int, out: ptr16, a: ptr16, b: ptr16, m: ptr16) -> object:
+    """out = a + times * b - q * m, for `times` from -9 to 9.
+
+    The modulus is just under 512 in units of the top limb, and the lower limbs add from -9 to 10 of those.
+    So this q leaves a result above 0 and below 532 units.
+    """
+    minus_q = 0 - ((b[19] * times + a[19] - 10) >> 9)
     mask = _MASK
-    excess = (sign + 1) >> 1
     carry = 0
     i = 0
     while i < _LIMBS:
-        carry += a[i] + sign * b[i] - excess * m[i]
-        out[i] = carry & mask
-        carry >>= _BITS
-        i += 1
-    # The carry is now -1 if the result went below zero, else 0.
-    negative = carry
-    carry = 0
-    i = 0
-    while i < _LIMBS:
-        carry += out[i] + (m[i] & negative)
+        carry = b[i] * times + m[i] * minus_q + a[i] + carry
         out[i] = carry & mask
         carry >>= _BITS
         i += 1
@@ -62,46 +61,47 @@ def _add(out: ptr16, a: ptr16, b: ptr16, sign: int, m: ptr16) -> object:
 
 
 @micropython.viper
-def _multiply(t: ptr32, b: ptr16, m: ptr16, a: ptr16, out: ptr16, factor: int) -> object:
-    """out = a * b / 2^260 mod m, below 2m, for a and b below 2^256. `factor` is -1/m mod 2^13.
+def _multiply(t: ptr32, x: int, out: ptr16, a: ptr16, b: ptr16, m: ptr16) -> object:
+    """out = a * b / R mod m, which is below m + a * b / R. Pass -1/m mod 2^13 for `x`.
 
     `t` is 20 words of zeros, before and after. A column of it sums at most 19 full products of a and b, and
-    the limbs of m times 13 bits. Those limbs total under 13 * 2^13, so a column stays under 2^31.
+    the limbs of m times 13 bits. Those limbs total under 12 * 2^13, so a column stays under 2^31.
     """
+    factor = x
     mask = _MASK
     i = 0
     while i < _LIMBS:
         x = a[i]
-        low = t[0] + x * b[0]
+        low = b[0] * x + t[0]
         q = (low & mask) * factor & mask
-        # Unrolled, a row takes less than half the instructions.
-        t[0] = t[1] + x * b[1] + q * m[1] + ((low + q * m[0]) >> _BITS)
-        t[1] = t[2] + x * b[2] + q * m[2]
-        t[2] = t[3] + x * b[3] + q * m[3]
-        t[3] = t[4] + x * b[4] + q * m[4]
-        t[4] = t[5] + x * b[5] + q * m[5]
-        t[5] = t[6] + x * b[6] + q * m[6]
-        t[6] = t[7] + x * b[7] + q * m[7]
-        t[7] = t[8] + x * b[8] + q * m[8]
-        t[8] = t[9] + x * b[9] + q * m[9]
-        t[9] = t[10] + x * b[10] + q * m[10]
-        t[10] = t[11] + x * b[11] + q * m[11]
-        t[11] = t[12] + x * b[12] + q * m[12]
-        t[12] = t[13] + x * b[13] + q * m[13]
-        t[13] = t[14] + x * b[14] + q * m[14]
-        t[14] = t[15] + x * b[15] + q * m[15]
-        t[15] = t[16] + x * b[16] + q * m[16]
-        t[16] = t[17] + x * b[17] + q * m[17]
-        t[17] = t[18] + x * b[18] + q * m[18]
-        t[18] = x * b[19] + q * m[19]
+        # As a loop, a row would take twice the instructions.
+        t[0] = ((m[0] * q + low) >> _BITS) + b[1] * x + m[1] * q + t[1]
+        t[1] = b[2] * x + m[2] * q + t[2]
+        t[2] = b[3] * x + m[3] * q + t[3]
+        t[3] = b[4] * x + m[4] * q + t[4]
+        t[4] = b[5] * x + m[5] * q + t[5]
+        t[5] = b[6] * x + m[6] * q + t[6]
+        t[6] = b[7] * x + m[7] * q + t[7]
+        t[7] = b[8] * x + m[8] * q + t[8]
+        t[8] = b[9] * x + m[9] * q + t[9]
+        t[9] = b[10] * x + m[10] * q + t[10]
+        t[10] = b[11] * x + m[11] * q + t[11]
+        t[11] = b[12] * x + m[12] * q + t[12]
+        t[12] = b[13] * x + m[13] * q + t[13]
+        t[13] = b[14] * x + m[14] * q + t[14]
+        t[14] = b[15] * x + m[15] * q + t[15]
+        t[15] = b[16] * x + m[16] * q + t[16]
+        t[16] = b[17] * x + m[17] * q + t[17]
+        t[17] = b[18] * x + m[18] * q + t[18]
+        t[18] = b[19] * x + m[19] * q
         i += 1
-    carry = 0
+    x = 0  # now the carry
     i = 0
     while i < _LIMBS:
-        carry += t[i]
+        x = t[i] + x
         t[i] = 0
-        out[i] = carry & mask
-        carry >>= _BITS
+        out[i] = x & mask
+        x >>= _BITS
         i += 1
     return None
 
@@ -109,18 +109,18 @@ def _multiply(t: ptr32, b: ptr16, m: ptr16, a: ptr16, out: ptr16, factor: int) -
 class Field:
     """The elements of one computation, which are wiped at the end of a `with` block.
 
-    The first argument of an operation takes the result, and may be an operand too. Results are below the
-    modulus. Products are Montgomery's: they come out divided by R = 2^260.
+    The first argument of an operation takes the result, and may be an operand too. Products are
+    Montgomery's: they come out divided by R = 2^260.
     """
 
     def __init__(self, modulus: int) -> None:
         self._modulus = modulus
         self._factor = -pow(modulus & _MASK, _MASK >> 1, _MASK + 1) & _MASK
-        self._buffers: list[bytearray] = []
+        self._buffers: list[memoryview] = []
         self._columns = self.buffer(4 * _LIMBS)
         self._m = self.constant(modulus)
-        self.zero = self.constant(0)
         self.one = self.constant(1)
+        self._r_squared = self.constant(pow(2, 520, modulus))
 
     def __enter__(self) -> "Field":
         return self
@@ -130,42 +130,54 @@ class Field:
             wipe(buffer)
 
     def buffer(self, size: int = 2 * _LIMBS) -> memoryview:
-        self._buffers.append(bytearray(size))
-        return memoryview(self._buffers[-1])
+        self._buffers.append(memoryview(bytearray(size)))
+        return self._buffers[-1]
 
     def load(self, number: "bytes | bytearray | memoryview") -> memoryview:
-        """An element from 32 big-endian bytes, not reduced."""
+        """An element from 32 big-endian bytes."""
         out = self.buffer()
         _load(out, number)
+        return out
+
+    def scaled(self, number: bytes) -> memoryview:
+        """32 big-endian bytes times R, which is Montgomery's form."""
+        out = self.load(number)
+        self.multiply(out, out, self._r_squared)
         return out
 
     def constant(self, public: int) -> memoryview:
         return self.load(public.to_bytes(32, "big"))
 
-    def add(self, out: memoryview, a: memoryview, b: memoryview) -> None:
-        _add(out, a, b, 1, self._m)
-
-    def subtract(self, out: memoryview, a: memoryview, b: memoryview) -> None:
-        _add(out, a, b, -1, self._m)
+    def add(self, out: memoryview, a: memoryview, b: memoryview, times: int) -> None:
+        """a + times * b, for `times` from -9 to 9."""
+        _add(times, out, a, b, self._m)
 
     def multiply(self, out: memoryview, a: memoryview, b: memoryview) -> None:
-        _multiply(self._columns, b, self._m, a, out, self._factor)
-        _add(out, out, self.zero, 1, self._m)
+        _multiply(self._columns, self._factor, out, a, b, self._m)
 
     def inverse(self, a: memoryview) -> memoryview:
-        """R^2 / a, by Fermat's little theorem. The exponent is public, and its top bit is set."""
+        """R^2 / a, by Fermat's little theorem. The exponent is public; its first octal digit is 1."""
+        multiply = self.multiply
+        powers = [a] + [self.buffer() for _ in range(6)]
+        for i in range(6):
+            multiply(powers[i + 1], powers[i], a)
         out = self.buffer()
         out[:] = a
-        for bit in bin(self._modulus - 2)[3:]:
-            self.multiply(out, out, out)
-            if bit == "1":
-                self.multiply(out, out, a)
+        for digit in oct(self._modulus - 2)[3:]:
+            for _ in range(3):
+                multiply(out, out, out)
+            if digit != "0":
+                multiply(out, out, powers[int(digit) - 1])
         return out
 
-
-def publish(element: memoryview) -> bytes:
-    """32 big-endian bytes. This goes through a big integer, so it is only for results that are public."""
-    value = 0
-    for limb in reversed(unpack("20H", element)):
-        value = value << _BITS | limb
-    return value.to_bytes(32, "big")
+    def publish(self, element: memoryview) -> bytes:
+        """element / R as 32 big-endian bytes, fully reduced. Only for a result that is public."""
+        out = self.buffer(2 * _LIMBS + 2)
+        self.multiply(out, element, self.one)
+        limbs = unpack("21H", out)
+        number = bytearray(32)
+        for i in range(32):
+            limb, shift = divmod(8 * i, _BITS)
+            number[31 - i] = (limbs[limb] | limbs[limb + 1] << _BITS) >> shift & 0xFF
+        # A product with one is at most the modulus.
+        return bytes(32 if equal(number, self._modulus.to_bytes(32, "big")) else number)

@@ -136,7 +136,10 @@ class BoardBackend(Backend):
             from os import urandom
 
             random = urandom
-        sample, pool = random(_POOL_SIZE), bytearray(random(_POOL_SIZE))
+        try:
+            sample, pool = random(_POOL_SIZE), bytearray(random(_POOL_SIZE))
+        except OSError:
+            sample, pool = b"", bytearray()
         view, half = memoryview(pool), _POOL_SIZE // 2
         if (
             len(pool) != _POOL_SIZE
@@ -144,5 +147,5 @@ class BoardBackend(Backend):
             or equal(sample, pool)
             or equal(view[:half], view[half:])
         ):
-            raise HsmError("the board's random source is stuck or repeats itself, so no key was made")
+            raise HsmError("the board's random source fails or repeats itself, so no key was made")
         return pool

@@ -17,6 +17,7 @@ from . import CACHE, ROOT, missing, program
 
 FIRMWARE = CACHE / "cortex-m" / "firmware.elf"
 HEAP = 2 << 20  # The board has room for 4 MiB.
+ARMV6M = 4  # in the header of an .mpy file
 MARK = "reported: "
 
 
@@ -51,6 +52,15 @@ def install(folder, modules, architecture="armv6m"):
             target.write_bytes(compiled(source, architecture))
 
 
+def label_as_armv6m(folder):
+    """The firmware accepts only armv6m, but the emulated M3 also runs the Thumb-2 of an armv7 file."""
+    for path in folder.rglob("*.mpy"):
+        code = bytearray(path.read_bytes())
+        if code[2] >> 2:
+            code[2] = ARMV6M << 2 | code[2] & 3
+            path.write_bytes(code)
+
+
 def with_data(script, data):
     prelude = f"data = {data!r}\ndef report(value): print({MARK!r} + repr(value))\n"
     return prelude + textwrap.dedent(script)
@@ -65,7 +75,7 @@ def reported(command, folder):
     return [ast.literal_eval(line.removeprefix(MARK)) for line in lines if line.startswith(MARK)]
 
 
-def run(script, modules=(), data=None, heap=HEAP):
+def run(script, modules=(), data=None, heap=HEAP, architecture="armv6m"):
     """The values that the script reports. `modules` are globs such as "firmware_shims/p256/*.py"."""
     if not FIRMWARE.exists():
         missing("the Cortex-M firmware (make components)")
@@ -74,7 +84,8 @@ def run(script, modules=(), data=None, heap=HEAP):
     command += ["-semihosting-config", f"enable=on,arg=firmware,arg={heap}"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        install(folder, modules)
+        install(folder, modules, architecture)
+        label_as_armv6m(folder)
         source = folder / "source.py"
         source.write_text("from emulator import count\n" + with_data(script, data))
         (folder / "script.mpy").write_bytes(compiled.__wrapped__(source))

@@ -1,0 +1,170 @@
+import itertools
+import os
+import random
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_der_public_key
+from kyber_py.ml_kem import ML_KEM_512, ML_KEM_768, ML_KEM_1024
+
+from firmware_shims import mlkem, p256
+from hsm.algorithms import algorithm
+from hsm.board import BoardBackend
+from hsm.errors import BadInput, HsmError
+from tests.support.runtimes import RUNTIMES, run_on
+
+COMMON = ["hsm/board/*.py", "firmware_shims/hmac.py"]
+COMMON += [f"hsm/{name}.py" for name in ("algorithms", "der", "errors", "keys")]
+P256, ML_KEM = "firmware_shims/p256/*.py", "firmware_shims/mlkem/*.py"
+SEED = bytes(range(64))
+# The type's byte in a record, and another implementation.
+KEMS = {"ml-kem-512": (1, ML_KEM_512), "ml-kem-768": (2, ML_KEM_768), "ml-kem-1024": (3, ML_KEM_1024)}
+PRELUDE = """
+        from hsm import HsmError
+        from hsm.algorithms import algorithm
+        from hsm.board import BoardBackend
+"""
+
+everywhere = pytest.mark.parametrize("runtime", RUNTIMES)
+
+
+def source(*draws):
+    remaining = itertools.cycle(draws)
+    return lambda size: next(remaining)[:size]
+
+
+@everywhere
+def test_a_p256_key_signs_again_after_it_is_stored(runtime):
+    script = """
+        backend = BoardBackend(lambda size: data.pop())
+        key = backend.generate(algorithm("p256"))
+        record = backend.record(key)
+        key.close()
+        report((key.held, key.spki, record, backend.open(record).sign_x509(b"message")))
+    """
+    draws = [random.Random(i).randbytes(256) for i in range(2)]
+    [(held, spki, record, signature)] = run_on(runtime, PRELUDE + script, [*COMMON, P256], draws)
+    load_der_public_key(spki).verify(signature, b"message", ec.ECDSA(SHA256()))
+    assert (held, record[:2], len(record)) == ("flash", b"\1\0", 66)
+
+
+@everywhere
+@pytest.mark.parametrize("name", KEMS)
+def test_a_stored_ml_kem_seed_decapsulates(runtime, name):
+    code, peer = KEMS[name]
+    public = peer.key_derive(SEED)[0]
+    secret, ciphertext = peer.encaps(public)
+    script = """
+        key = BoardBackend().open(data[0])
+        report((key.held, key.algorithm.name, key.spki, bytes(key.decapsulate(data[1]))))
+    """
+    found = run_on(runtime, PRELUDE + script, [*COMMON, ML_KEM], (bytes((1, code)) + SEED, ciphertext))
+    assert found == [("flash", name, algorithm(name).spki(public), secret)]
+
+
+@pytest.mark.parametrize("runtime", ["cpython", "unix"])
+def test_keys_from_the_systems_random_source_differ(runtime):
+    script = """
+        backend = BoardBackend()
+        for _ in range(2):
+            record = backend.record(backend.generate(algorithm("ml-kem-512")))
+            report(record[2:34])
+            report(record[34:])
+    """
+    assert len(set(run_on(runtime, PRELUDE + script, [*COMMON, ML_KEM]))) == 4
+
+
+@pytest.mark.parametrize(("present", "wanted"), [(P256, "ml-kem-768"), (ML_KEM, "p256")])
+def test_a_board_without_the_kernel_says_so(present, wanted):
+    script = """
+        try:
+            BoardBackend().generate(algorithm(data))
+        except HsmError as error:
+            report(str(error))
+    """
+    [message] = run_on("unix", PRELUDE + script, [*COMMON, present], wanted)
+    assert f"lacks the code for {wanted}" in message
+
+
+def test_a_type_that_boards_lack_is_refused_with_the_choices():
+    with pytest.raises(BadInput, match=r"cannot hold ed25519 keys.\nUse one of: p256, ml-kem-512"):
+        BoardBackend().generate(algorithm("ed25519"))
+
+
+@pytest.mark.parametrize(
+    "record",
+    [b"", b"\1", b"\1\0" + SEED[1:], b"\1\0" + SEED + b"\0", b"\2\0" + SEED, b"\1\4" + SEED, bytes(66)],
+    ids=["empty", "no type", "short", "long", "later version", "later type", "erased"],
+)
+def test_a_damaged_or_later_record_is_refused(record):
+    with pytest.raises(HsmError, match="damaged, or a later release"):
+        BoardBackend().open(record)
+
+
+GOOD = random.Random(0).randbytes(256)
+BROKEN_SOURCES = {
+    "zeros": [bytes(256)],
+    "ones": [b"\xff" * 256],
+    "the same bytes each time": [GOOD],
+    "a stuck word": [b"\xde\xad\xbe\xef" * 64, b"\xef\xde\xad\xbe" * 64],
+    "few values": [bytes(random.Random(i).choices(range(16), k=256)) for i in range(2)],
+    "sticks after the sample": [GOOD, bytes(256)],
+    "runs dry": [GOOD, GOOD[:8]],
+}
+
+
+@pytest.mark.parametrize("draws", BROKEN_SOURCES.values(), ids=BROKEN_SOURCES)
+def test_a_broken_random_source_makes_no_key(draws):
+    with pytest.raises(HsmError, match="random source"):
+        BoardBackend(source(*draws)).generate(algorithm("p256"))
+
+
+def test_a_random_source_that_fails_makes_no_key(monkeypatch):
+    def fail(size):
+        raise OSError(5)
+
+    monkeypatch.setattr(os, "urandom", fail)
+    with pytest.raises(HsmError, match="random source"):
+        BoardBackend().generate(algorithm("p256"))
+
+
+@pytest.fixture
+def generated(monkeypatch):
+    """The seed and the private key of each call to a kernel's keygen."""
+    calls = []
+    for kernel in (mlkem, p256):
+
+        def keygen(*arguments, real=kernel.keygen):
+            public, private = real(*arguments)
+            calls.append((arguments[-1], private))
+            return public, private
+
+        monkeypatch.setattr(kernel, "keygen", keygen)
+    return calls
+
+
+def test_the_expanded_key_exists_only_during_an_operation(generated, monkeypatch):
+    key = BoardBackend().generate(algorithm("ml-kem-512"))
+    key.decapsulate(bytes(768))
+    monkeypatch.setattr(mlkem, "decapsulate", lambda *_: 1 // 0)
+    with pytest.raises(ZeroDivisionError):
+        key.decapsulate(bytes(768))
+    assert [any(expanded) for _, expanded in generated] == [False] * 3
+
+
+@pytest.mark.parametrize(
+    ("name", "use"),
+    [("p256", lambda key: key.sign(b"message")), ("ml-kem-512", lambda key: key.decapsulate(bytes(768)))],
+)
+def test_a_closed_key_is_wiped_and_refuses_to_work(generated, name, use):
+    backend = BoardBackend()
+    key = backend.generate(algorithm(name))
+    [(seed, private)] = generated
+    assert any(seed)
+    key.close()
+    assert not any(seed)
+    assert not any(private)
+    for action in (use, backend.record):
+        with pytest.raises(HsmError, match="closed"):
+            action(key)
