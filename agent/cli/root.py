@@ -11,6 +11,7 @@ from . import output
 # command: the module that defines it, as a function of the same name
 _COMMANDS = {
     "account": "account",
+    "attestation": "attestation",
     "ca": "ca",
     "demo": "demo",
     "enroll": "enroll",

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 FIRST_RETRY = 60
 LONGEST_RETRY = 6 * 3600
+SHORTEST_CHECK = 15
 LONGEST_CHECK = 24 * 3600
 
 
@@ -44,7 +45,7 @@ def renewal_time(
 
 def check_interval(lifetime: int) -> int:
     """The longest wait between two looks at a certificate, or two tries."""
-    return max(15, min(lifetime // 30, LONGEST_RETRY))
+    return max(SHORTEST_CHECK, min(lifetime // 30, LONGEST_RETRY))
 
 
 def retry_delay(failures: int, lifetime: "int | None", seed: bytes, asked: int = 0) -> int:

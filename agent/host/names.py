@@ -1,12 +1,14 @@
 """Identifiers and invitation secrets as people type them."""
 
 import ipaddress
+import json
 from collections.abc import Iterable
 from pathlib import Path
 
 from agent.core import identifiers
 from agent.core.encoding import b64url_decode
 from agent.core.errors import ConfigError
+from hsm.userfiles.text import read_text
 
 _TYPES = ("dns", "ip", *identifiers.DEVICE_TYPES)
 
@@ -60,10 +62,6 @@ def read_invitation(file: Path, kid: str | None) -> tuple[str, bytes]:
 
     The file holds the secret in base64url or base64, or the JSON that `pkenroll ca invite --json` prints.
     """
-    import json
-
-    from hsm.userfiles.text import read_text
-
     text = read_text(file).strip()
     if text.startswith("{"):
         try:

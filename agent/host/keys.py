@@ -1,0 +1,77 @@
+"""The keys that a state directory refers to: opening one, and clearing a token of the rest."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+from agent.core.errors import ConfigError, EnrollError
+from hsm import HsmError, Key
+from hsm.algorithms import algorithm
+from hsm.backends import open_backend, storable
+from hsm.keys import Backend
+
+from . import records
+from .settings import Settings
+from .state import State
+from .store import CertificateStore
+
+DEFAULT_KEY_TYPE = "p256"
+
+log = logging.getLogger("pkenroll")
+
+
+def choose_key(state: State, settings: Settings) -> tuple[Settings, str, bytes | None]:
+    """Resolve `--key` and `--key-type`: the settings, the record's file name, and a kept key's record."""
+    wanted = algorithm(settings.key_type).name if settings.key_type else None
+    where = storable(settings.key) if settings.key else None
+    with closing(open_backend(where, state.root)) as backend:
+        key = backend.existing()
+        if key is None:
+            return (
+                replace(settings, key=where, key_type=wanted or DEFAULT_KEY_TYPE),
+                backend.record_name,
+                None,
+            )
+        with closing(key):
+            if wanted not in (None, key.algorithm.name):
+                raise ConfigError(
+                    f"the key in {where} is {key.algorithm.name}, not {wanted}.\nLeave out --key-type"
+                )
+            kept = replace(settings, key=where, key_type=key.algorithm.name, keep_key=True)
+            return kept, backend.record_name, backend.record(key)
+
+
+def how_held(backend: Backend, record: bytes) -> str:
+    with closing(backend.open(record)) as key:
+        return key.held
+
+
+@contextmanager
+def live_key(store: CertificateStore) -> Iterator[Key]:
+    live = store.live()
+    if live is None:
+        raise EnrollError(f"there is no live certificate named {store.name} in {store.state.root}")
+    with (
+        closing(open_backend(live.settings.key, store.state.root)) as backend,
+        closing(backend.open(live.key_file.read_bytes())) as key,
+    ):
+        yield key
+
+
+def sweep(state: State, places: Iterable[str | None]) -> None:
+    """Remove from these tokens the keys that this state directory made and no longer refers to."""
+    for where in set(places) - {None}:
+        try:
+            with closing(open_backend(where, state.root)) as backend:
+                backend.sweep(_records_in_use(state))
+        except (HsmError, EnrollError, OSError) as error:
+            log.warning("keys that are no longer needed stay for now: %s", error)
+
+
+def _records_in_use(state: State) -> list[bytes]:
+    files = [*state.certificates.glob("*/*/key.*"), *state.attestation.rglob("*")]
+    found = [path.read_bytes() for path in files if path.is_file()]
+    for path in state.accounts.glob("*/key.*"):
+        found += [entry["record"].encode() for entry in (records.read(path) or {}).values()]
+    return found

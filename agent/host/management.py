@@ -1,0 +1,64 @@
+"""What an operator does by hand: revoke or remove a certificate, and look after the account."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from agent.core import revocation
+from agent.core.errors import ConfigError, EnrollError
+from agent.core.interfaces import Clock
+from hsm import SigningKey
+
+from . import keys
+from .accounts import Connection, connect
+from .options import parse_url
+from .records import FileNotes
+from .state import State
+from .store import CertificateStore
+
+
+async def revoke(store: CertificateStore, reason: str, by_certificate_key: bool, clock: Clock) -> None:
+    """The certificate is then no longer renewed, until `enroll` or `renew --force`."""
+    async with store.state.locked():
+        live = store.live()
+        if live is None:
+            raise EnrollError(f"{store.name} has no certificate to revoke")
+        if not live.settings.ca:
+            raise ConfigError("a gateway enrolled this certificate.\nRevoke it at the CA: pkenroll ca revoke")
+        async with connect(store.state, live.settings.ca, clock) as connection:
+            leaf = live.chain()[0]
+            if by_certificate_key:
+                with keys.live_key(store) as key:
+                    if not isinstance(key, SigningKey):
+                        raise ConfigError(
+                            "an ML-KEM key cannot sign a revocation.\nLeave out --by-certificate-key"
+                        )
+                    await revocation.revoke(connection.session, leaf, reason, key, None)
+            else:
+                account = await connection.account()
+                await revocation.revoke(connection.session, leaf, reason, account.key, await account.url())
+        store.abandon()
+        store.status().set(
+            revoked=live.certificate().serial.hex(), failures=None, last_error=None, next_check=None
+        )
+
+
+async def remove(store: CertificateStore) -> None:
+    async with store.state.locked():
+        places = [generation.settings.key for generation in store.generations()]
+        store.remove()
+        keys.sweep(store.state, places)
+
+
+@asynccontextmanager
+async def existing_account(state: State, ca: str | None, clock: Clock) -> AsyncIterator[Connection]:
+    """A connection to the CA at `ca`, or to the only one, where this state directory has an account."""
+    notes = [FileNotes(folder / "ca.json", spare=True) for folder in state.accounts.glob("*")]
+    known = sorted(note.get("directory") for note in notes if note.get("account"))
+    chosen = [url for url in known if ca is None or url == parse_url(ca)]
+    if len(chosen) != 1:
+        choices = f".\nPass --ca with one of: {', '.join(known)}" if known else ""
+        raise ConfigError(f"{state.root} has {'several accounts' if chosen else 'no such account'}{choices}")
+    async with state.locked(), connect(state, chosen[0], clock) as connection:
+        before = connection.key_place()
+        yield connection
+        keys.sweep(state, [before])

@@ -1,0 +1,154 @@
+"""From what the user gave `enroll`, on the command line or in a TOML file, to a checked `Enrollment`."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from agent.core.errors import ConfigError, Refused
+from agent.core.order import check_options
+from hsm.userfiles.pem import read_certificates
+from hsm.userfiles.settings import Table, parse_address, parse_duration, suggestion
+from hsm.userfiles.text import read_value
+
+from .accounts import Introduction
+from .enrollment import Enrollment
+from .names import decode_secret, parse_identifiers, read_invitation
+from .settings import PROOFS, Settings
+from .state import State, check_name
+
+SERIAL = "{serial}"
+
+_SOLVERS = ("http_01", "webroot", "dns_hook", "tls_alpn_01")
+
+
+def _key(table: Table, key: str) -> str:
+    text = table.text(key)
+    return text if text.lower().startswith(("pkcs11:", "tpm:")) else str(table.path(key))
+
+
+# option: how it is read from a file
+_OPTIONS: dict[str, Callable[[Table, str], object]] = {
+    **dict.fromkeys(("state", "trust", "eab_key_file", "webroot", "serial_file"), Table.path),
+    **dict.fromkeys(("name", "ca", "key_type", "proof", "eab_kid", "profile", "preferred_root"), Table.text),
+    **dict.fromkeys(("http_01", "tls_alpn_01", "dns_hook", "dns_resolver", "dns_wait"), Table.text),
+    **dict.fromkeys(("deploy_hook", "hook_timeout"), Table.text),
+    **dict.fromkeys(("agree_tos", "attest", "with_csr"), Table.flag),
+    **dict.fromkeys(("id", "contact"), Table.texts),
+    **dict.fromkeys(("key", "account_key"), _key),
+}
+
+
+def read_config(file: Path) -> dict[str, Any]:
+    table = Table.read(file.absolute(), _OPTIONS)
+    return {key: read(table, key) for key, read in _OPTIONS.items() if key in table}
+
+
+def enrollment_from(given: dict[str, Any], config: Path | None = None) -> Enrollment:
+    """`given` has the options' names; what it sets wins over the file."""
+    given = {name: value for name, value in given.items() if value not in (None, False, (), [])}
+    options = read_config(config) if config else {}
+    if given.keys() & set(_SOLVERS):
+        options = {name: value for name, value in options.items() if name not in _SOLVERS}
+    options |= given
+    for required in ("ca", "id"):
+        if not options.get(required):
+            raise ConfigError(f"--{required} is missing.\nSee: pkenroll enroll --help")
+    told = Introduction(
+        read_certificates(Path(options["trust"])) if "trust" in options else (),
+        _invitation(options),
+        options.get("agree_tos", False),
+        parse_contacts(options.get("contact", ())),
+        options.get("account_key"),
+    )
+    return Enrollment(
+        State(options.get("state")), check_name(options.get("name", "default")), _settings(options), told
+    )
+
+
+def parse_url(text: str) -> str:
+    url = text.strip()
+    try:
+        parts = urlsplit(url)
+        is_sound = parts.scheme == "https" and parts.hostname and parts.port != 0 and "@" not in parts.netloc
+    except ValueError:
+        is_sound = False
+    if not is_sound:
+        raise ConfigError(
+            "the CA's URL must be https://HOST[:PORT]/PATH, such as https://ca.example/directory"
+        )
+    return parts._replace(netloc=parts.netloc.lower()).geturl()
+
+
+def parse_contacts(texts: list[str] | tuple[str, ...]) -> list[str]:
+    return [text.strip() if ":" in text else f"mailto:{text.strip()}" for text in texts]
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    proof = options.get("proof", "auto").lower()
+    if proof not in PROOFS:
+        raise ConfigError(f"{proof!r} is not a kind of proof.\n{suggestion(proof, PROOFS)}")
+    try:
+        check_options(options.get("profile"), None)
+    except Refused as error:
+        raise ConfigError(str(error)) from None
+    identifiers = _identifiers(options)
+    _check_solver(options, proof)
+    plain = (
+        "key",
+        "with_csr",
+        "profile",
+        "preferred_root",
+        "attest",
+        "deploy_hook",
+        "dns_hook",
+        "dns_resolver",
+    )
+    values = {name: options[name] for name in (*plain, "http_01", "tls_alpn_01") if name in options}
+    values |= {
+        name: parse_duration(options[name]) for name in ("dns_wait", "hook_timeout") if name in options
+    }
+    if "webroot" in options:
+        values["webroot"] = str(Path(options["webroot"]).absolute())
+    return Settings(parse_url(options["ca"]), identifiers, options.get("key_type", ""), proof=proof, **values)
+
+
+def _identifiers(options: dict[str, Any]) -> list[str]:
+    texts = list(options["id"])
+    if any(SERIAL in text for text in texts) != ("serial_file" in options):
+        raise ConfigError(
+            f"--serial-file and {SERIAL} in an --id go together, as in --id 'dns:{SERIAL}.example'"
+        )
+    serial = read_value(Path(options["serial_file"])) if "serial_file" in options else ""
+    return parse_identifiers(text.replace(SERIAL, serial) for text in texts)
+
+
+def _check_solver(options: dict[str, Any], proof: str) -> None:
+    chosen = [name for name in _SOLVERS if name in options]
+    if len(chosen) > 1:
+        raise ConfigError("choose one of " + " and ".join("--" + name.replace("_", "-") for name in chosen))
+    for name in ("http_01", "tls_alpn_01", "dns_resolver"):
+        if name in options:
+            parse_address(options[name])
+    if "webroot" in options and not Path(options["webroot"]).is_dir():
+        raise ConfigError(f"the webroot {options['webroot']} is not a folder")
+    if proof == "pk-01-05" and (not chosen or options.get("attest")):
+        raise ConfigError(
+            "pk-01-05 needs --http-01, --webroot, --dns-hook or --tls-alpn-01, and not --attest"
+        )
+    if options.get("with_csr") and proof != "pk-01-05":
+        raise ConfigError("--with-csr belongs to --proof pk-01-05")
+
+
+def _invitation(options: dict[str, Any]) -> tuple[str, bytes] | None:
+    if "invitation" in options:  # from the library
+        return options["invitation"][0], decode_secret(options["invitation"][1], "`invitation`")
+    kid = options.get("eab_kid")
+    if "eab_key_file" in options:
+        return read_invitation(Path(options["eab_key_file"]), kid)
+    if kid is None:
+        return None
+    if "PKENROLL_EAB_KEY" not in os.environ:
+        raise ConfigError("--eab-kid needs its key.\nPass --eab-key-file, or set PKENROLL_EAB_KEY")
+    return kid.strip(), decode_secret(os.environ["PKENROLL_EAB_KEY"], "PKENROLL_EAB_KEY")

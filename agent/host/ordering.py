@@ -1,0 +1,116 @@
+"""Running the flow on a host: settings in, a checked chain out."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import closing
+
+from agent.core import flow
+from agent.core.dialects import DIALECTS, Dialect
+from agent.core.errors import EnrollError, TryLater
+from agent.core.holder import LocalHolder
+from agent.core.interfaces import Attester
+from agent.core.request import Request
+from hsm import HsmError
+from hsm.algorithms import algorithm
+from hsm.backends import open_backend
+from hsm.keys import Backend
+
+from . import keys
+from .accounts import Connection
+from .chain import check_chain
+from .draft05 import Draft05
+from .generation import Generation
+from .records import Damaged, FileNotes
+from .settings import Settings
+from .solvers import solver_for
+from .store import CertificateStore, HolderStore
+
+log = logging.getLogger("pkenroll")
+
+
+class HostRequest(Request):
+    def __init__(self, settings: Settings, roots: Sequence[bytes], replaces: str | None = None) -> None:
+        solver = solver_for(settings)
+        super().__init__(
+            dialect_of(settings), settings.profile, replaces, solver, settings.attest, settings.preferred_root
+        )
+        self._roots = roots
+        self.dialects = DIALECTS | ({self.dialect.name: self.dialect} if self.dialect else {})
+
+    def check_chain(self, chain: list[bytes], identifiers: list[tuple[str, str]]) -> None:
+        check_chain(chain, identifiers, self._roots)
+
+    def progress(self, text: str) -> None:
+        log.info("%s", text)
+
+    def warn(self, text: str) -> None:
+        log.warning("%s", text)
+
+
+def dialect_of(settings: Settings) -> Dialect | None:
+    if settings.proof == Draft05.name:
+        return Draft05(settings.tls_alpn_01 is not None, settings.with_csr)
+    return DIALECTS.get(settings.proof)
+
+
+def pending_order(staged: Generation) -> FileNotes:
+    """It lies beside the staged key, so it cannot outlive that key's turn."""
+    return FileNotes(staged.folder / "order.json")
+
+
+async def obtain(store: CertificateStore, settings: Settings, connection: Connection) -> None:
+    """Order a certificate, or resume the pending order, and make it live."""
+    state, live = store.state, store.live()
+    replaces = live.certificate().identifier if live and live.settings.ca == settings.ca else None
+    request = HostRequest(settings, connection.roots, replaces)
+    places = [generation.settings.key for generation in store.generations()]
+    with closing(open_backend(settings.key, state.root)) as backend:
+        kept = backend.open(_kept_record(store, settings, backend)) if settings.keep_key else None
+        staged = store.prepare(settings, backend.record_name, backend.record(kept) if kept else None)
+        sink = HolderStore(
+            store, settings, backend.record_name, lambda r: keys.how_held(backend, r), connection.session.now
+        )
+        attester = await _attester(store, backend, connection) if settings.attest else None
+        holder = LocalHolder(
+            settings.ids, algorithm(settings.key_type), backend, sink, kept, attester, request.dialects
+        )
+        try:
+            await flow.enroll(await connection.account(), holder, request, pending_order(staged))
+        except (EnrollError, HsmError) as error:
+            if not kept and error.exit_status != TryLater.exit_status:
+                _discard_key(store)
+            raise
+        finally:
+            holder.close()
+            if kept:
+                kept.close()
+            keys.sweep(state, [settings.key, *places])
+
+
+def _discard_key(store: CertificateStore) -> None:
+    """The next order gets a fresh key."""
+    staged = store.next()
+    if staged and not staged.is_issued():
+        staged.key_file.unlink(missing_ok=True)
+        pending_order(staged).set(order=None)
+
+
+def _kept_record(store: CertificateStore, settings: Settings, backend: Backend) -> bytes:
+    """Our own copy, so that the user's file need not stay; failing that, the file or URI again."""
+    for generation in reversed(store.generations()):
+        record = generation.record()
+        if record and generation.settings.keep_key and generation.settings.key == settings.key:
+            return record
+    key = backend.existing()
+    if key is None:
+        raise Damaged(f"the key {settings.key} is gone")
+    with closing(key):
+        return backend.record(key)
+
+
+async def _attester(store: CertificateStore, backend: Backend, connection: Connection) -> Attester:
+    from .attestation import open_attester
+
+    return await open_attester(
+        backend, store.state.attestation, connection.session.directory_url, connection.http
+    )

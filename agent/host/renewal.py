@@ -1,0 +1,148 @@
+"""Tending one certificate: repair it, ask the CA when it is due, renew it, deploy it, and plan the next look.
+
+The local clock only decides when to ask. Whether to renew is decided on the CA's time, so a clock that jumps
+neither delays a renewal for long nor causes one.
+"""
+
+import logging
+
+from agent.core import schedule
+from agent.core.errors import EnrollError, TryLater
+from agent.core.interfaces import Clock
+from hsm import HsmError
+
+from . import hooks
+from .accounts import Connection, Introduction, connect
+from .generation import Generation
+from .health import CLOCK_SLACK, is_revoked, timestamp
+from .ordering import obtain
+from .records import Damaged
+from .store import CertificateStore
+
+FAILURES = (EnrollError, HsmError, OSError)
+
+log = logging.getLogger("pkenroll")
+
+
+async def tend(
+    store: CertificateStore, clock: Clock, force: bool = False, told: Introduction | None = None
+) -> bool:
+    """True if a certificate was issued. A failure is recorded, then raised. The caller holds the lock."""
+    try:
+        mend(store)
+        try:
+            async with connect(store.state, store.settings().ca, clock, told) as connection:
+                issued = await _renew_if_due(store, connection, force)
+        except FAILURES:
+            await hooks.deploy(store)  # whatever became of the CA, the application gets the pair that is live
+            raise
+        await hooks.deploy(store)
+    except FAILURES as error:
+        _record_failure(store, clock, error)
+        raise
+    store.status().set(failures=None, last_error=None)
+    return issued
+
+
+def mend(store: CertificateStore) -> None:
+    if repaired := store.repair():
+        log.warning("%s", repaired)
+
+
+async def _renew_if_due(store: CertificateStore, connection: Connection, force: bool) -> bool:
+    live, staged = store.live(), store.next()
+    if live and is_revoked(store, live) and not (force or staged):
+        return False
+    if live and not (force or staged) and not await _plan(store, live, connection):
+        return False
+    try:
+        await obtain(store, store.settings(), connection)
+    except FAILURES:
+        now = connection.session.now() or 0
+        if (
+            live
+            and staged
+            and not staged.repeats(live)
+            and now >= schedule.renewal_time(live.certificate(), None)
+        ):
+            log.warning("the new settings do not work, so the live certificate is renewed with its own")
+            store.abandon()
+        raise
+    fresh = store.live()
+    assert fresh is not None
+    _note(store, fresh, connection, None, 0)
+    return True
+
+
+async def _plan(store: CertificateStore, live: Generation, connection: Connection) -> bool:
+    """Ask the CA for its window and its time; True if the certificate is due."""
+    certificate, session = live.certificate(), connection.session
+    behind = (session.clock.now() or 0) < certificate.not_before - CLOCK_SLACK
+    unknown = (
+        f"time unknown: the clock says {timestamp(session.clock.now())}, before the certificate was issued"
+    )
+    try:
+        window, again = await schedule.ask_window(session, certificate)
+    except TryLater as error:
+        raise TryLater(f"{unknown}; {error}", error.retry_after) if behind else error from None
+    if behind and session.ca_time is None:
+        raise TryLater(unknown)
+    return _note(store, live, connection, window, again)
+
+
+def _note(
+    store: CertificateStore,
+    live: Generation,
+    connection: Connection,
+    window: tuple[int, int] | None,
+    again: int,
+) -> bool:
+    certificate, session = live.certificate(), connection.session
+    local, now = session.clock.now() or 0, session.now() or 0
+    renew_at = schedule.renewal_time(certificate, window, live.received)
+    again = again or schedule.check_interval(certificate.not_after - certificate.not_before)
+    store.status().set(
+        serial=certificate.serial.hex(),
+        renew_at=renew_at,
+        checked=local,
+        next_check=local + min(again, max(renew_at - now, schedule.SHORTEST_CHECK)),
+        skew=now - local if abs(now - local) > CLOCK_SLACK else None,
+    )
+    return now >= renew_at
+
+
+def describe(error: Exception) -> str:
+    return (
+        f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+    )
+
+
+def _record_failure(store: CertificateStore, clock: Clock, error: Exception) -> None:
+    if not store.folder.is_dir():
+        return
+    try:
+        live = store.live()
+    except Damaged:
+        live = None
+    status, certificate, now = store.status(), live.certificate() if live else None, clock.now() or 0
+    failures = (status.get("failures") or 0) + 1
+    lifetime = certificate.not_after - certificate.not_before if certificate else None
+    seed = (
+        certificate.serial
+        if certificate
+        else "".join(i for g in store.generations() for i in g.settings.ids).encode()
+    )
+    delay = schedule.retry_delay(failures, lifetime, seed, getattr(error, "retry_after", 0))
+    serial = certificate.serial.hex() if certificate else None
+    try:
+        status.set(
+            failures=failures,
+            last_error=describe(error),
+            checked=now,
+            next_check=now + delay,
+            serial=serial,
+            renew_at=status.get("renew_at") if status.get("serial") == serial else None,
+            skew=None,
+        )
+    except OSError as full:
+        log.warning("the failure could not be recorded: %s", describe(full))

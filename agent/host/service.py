@@ -1,0 +1,71 @@
+"""Renewing whatever is due in a state directory: once, or for as long as the process runs."""
+
+import logging
+import os
+from collections.abc import Callable
+
+from agent.core import schedule
+from agent.core.interfaces import Clock
+
+from . import hooks
+from .health import seconds_to_wait
+from .records import Damaged
+from .renewal import FAILURES, describe, tend
+from .state import State
+from .store import CertificateStore
+
+LONGEST_SLEEP = 600  # seconds; bounds how late a new certificate, a clock jump or a resume is noticed
+START_SPREAD = 30  # seconds over which a fleet that powers up together reaches the CA
+
+log = logging.getLogger("pkenroll")
+
+
+async def renew(store: CertificateStore, clock: Clock, force: bool = False, look: bool = False) -> bool:
+    """True if a certificate was issued. `look` asks the CA even if it is not yet time to."""
+    async with store.state.locked():
+        # Another process may have done the work while we waited for the lock.
+        wait = seconds_to_wait(store, clock.now() or 0)
+        if wait == 0 or (force and store.settings().ca) or (look and wait is not None):
+            return await tend(store, clock, force)
+        await hooks.deploy(store)
+        return False
+
+
+async def serve(state: State, clock: Clock, after_round: Callable[[], None] = lambda: None) -> None:
+    """Never returns. Pauses are measured by a monotonic timer."""
+    stores = [CertificateStore(state, name) for name in state.names()]
+    if all(map(_has_live_pair, stores)):
+        after_round()
+        await clock.sleep(schedule.jitter(os.urandom(8), START_SPREAD))
+    starting = True
+    while True:
+        waits = [await _attend(CertificateStore(state, name), clock, starting) for name in state.names()]
+        starting = False
+        after_round()
+        await clock.sleep(min([LONGEST_SLEEP, *waits]))
+
+
+def _has_live_pair(store: CertificateStore) -> bool:
+    try:
+        return store.live() is not None
+    except Damaged:
+        return False
+
+
+async def _attend(store: CertificateStore, clock: Clock, starting: bool) -> int:
+    """Do what is needed now, and return the seconds until there is more."""
+    fields = {"certificate": store.name}
+    try:
+        # A clock may start from the same wrong time at every boot, so the CA is asked once at the start.
+        look = starting and not store.status().get("failures")
+        if (look or seconds_to_wait(store, clock.now() or 0) == 0) and await renew(store, clock, look=look):
+            log.info("a new certificate is live", extra={"fields": fields})
+        wait = seconds_to_wait(store, clock.now() or 0)
+        return LONGEST_SLEEP if wait is None else max(wait, 1)
+    except FAILURES as error:
+        log.error("%s", describe(error), extra={"fields": fields})
+    except Exception:
+        # One certificate's surprise must not end the renewal of the others, or its own.
+        log.exception("an unexpected failure", extra={"fields": fields})
+        return LONGEST_SLEEP
+    return schedule.SHORTEST_CHECK if store.status().get("failures") else schedule.FIRST_RETRY
