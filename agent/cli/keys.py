@@ -6,21 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from agent.host.state import State
 from hsm.algorithms import algorithm
 from hsm.backends import is_token, open_backend
 
 from . import output
+from .state_options import state_option
 
 if TYPE_CHECKING:
     from hsm.pkcs11 import TokenBackend
 
 _HELD = {"token": "in the token", "tpm": "in the TPM", "sealed": "sealed to the TPM"}
-
-_state_option = click.option(
-    "--state",
-    type=click.Path(file_okay=False, path_type=Path),
-    help="The agent's state folder, so that a PIN which the token rejects is not sent again.",
-)
 
 
 @click.group()
@@ -42,7 +38,7 @@ def probe(uri: str, as_json: bool) -> None:
 
 @keys.command("list")
 @click.argument("uri")
-@_state_option
+@state_option
 @output.json_option
 def list_keys(uri: str, state: Path | None, as_json: bool) -> None:
     """List the private keys in a token."""
@@ -56,7 +52,7 @@ def list_keys(uri: str, state: Path | None, as_json: bool) -> None:
 @keys.command()
 @click.argument("uri")
 @click.option("--key-type", default="p256", show_default=True, metavar="TYPE")
-@_state_option
+@state_option
 @output.json_option
 def generate(uri: str, key_type: str, state: Path | None, as_json: bool) -> None:
     """Make the key that URI names with object=LABEL. Enrolled, it is kept across renewals."""
@@ -69,7 +65,7 @@ def generate(uri: str, key_type: str, state: Path | None, as_json: bool) -> None
 @keys.command()
 @click.argument("uri")
 @click.option("--yes", is_flag=True, help="Confirm that the key is to be destroyed for good.")
-@_state_option
+@state_option
 @output.json_option
 def delete(uri: str, yes: bool, state: Path | None, as_json: bool) -> None:
     """Destroy the one key that URI names. A managed key must be named by its id."""
@@ -85,7 +81,8 @@ def _token(uri: str, state: Path | None) -> "closing[TokenBackend]":
         raise click.UsageError("URI must begin with pkcs11: (a TPM's keys are files, which enroll makes)")
     from hsm.pkcs11 import TokenBackend
 
-    return closing(TokenBackend(uri, state))
+    # The agent's state, so that a PIN which either of them saw rejected is not sent again.
+    return closing(TokenBackend(uri, State(state).root))
 
 
 def _describe(device: dict[str, Any]) -> str:

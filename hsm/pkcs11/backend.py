@@ -19,7 +19,7 @@ from . import inventory, keytypes, public
 from .attributes import name_of, named, search, shared_name
 from .connection import Connection
 from .keys import TokenKemKey, TokenKey, TokenSigningKey, find_private
-from .ledger import Ledger, is_ours, new_id
+from .ledger import Ledger, ids_in_any_token, is_ours, new_id
 from .module import listing
 from .uri import Uri, parse, to_text
 
@@ -116,13 +116,11 @@ class TokenBackend(Backend):
     def sweep(self, keep: Iterable[bytes]) -> None:
         # A damaged record raises, because it may be that of a key in use.
         kept = {_read_record(record).id for record in keep if not _is_file_key(record)}
-
-        def strays(session: Session) -> list[bytes]:
-            made = Ledger(self._state, session.token).ids()
-            return [i for i in made if i not in kept and getattr(_just_made.get(i), "closed", True)]
-
-        for key_id in self._connection.run("list its keys", strays):
-            self._delete(key_id)
+        strays = {i for i in ids_in_any_token(self._state) - kept if not _is_being_stored(i)}
+        if strays:
+            here = self._connection.run("list its keys", lambda s: Ledger(self._state, s.token).ids())
+            for key_id in strays & here:
+                self._delete(key_id)
 
     def probe(self) -> list[dict[str, Any]]:
         """What each matching token is and can do. Sends no PIN."""
@@ -203,6 +201,11 @@ class TokenBackend(Backend):
         raise HsmError(
             f"the public half of {name} {trouble}.\nStore its public key or certificate under the same id."
         )
+
+
+def _is_being_stored(key_id: bytes) -> bool:
+    key = _just_made.get(key_id)
+    return key is not None and not key.closed
 
 
 def _require(session: Session, kind: Algorithm) -> None:

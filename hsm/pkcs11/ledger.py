@@ -10,8 +10,9 @@ from pathlib import Path
 from pkcs11.types import Token
 
 from ..userfiles import durable
-from .module import token_folder
+from .module import STATE_FOLDER, token_folder
 
+_FOLDER = "made-v1"
 _MARK = b"pke\x01"
 _RANDOM_BYTES = 12
 
@@ -27,7 +28,7 @@ def is_ours(key_id: bytes | None) -> bool:
 
 class Ledger:
     def __init__(self, state: Path | None, token: Token) -> None:
-        self._folder = state and token_folder(state, token) / "made-v1"
+        self._folder = state and token_folder(state, token) / _FOLDER
 
     def enter(self, key_id: bytes) -> None:
         if self._folder:
@@ -40,5 +41,13 @@ class Ledger:
             (self._folder / key_id.hex()).unlink(missing_ok=True)
 
     def ids(self) -> set[bytes]:
-        pattern = _MARK.hex() + "[0-9a-f]" * (2 * _RANDOM_BYTES)
-        return {bytes.fromhex(file.name) for file in self._folder.glob(pattern)} if self._folder else set()
+        return _ids(self._folder, "")
+
+
+def ids_in_any_token(state: Path | None) -> set[bytes]:
+    return _ids(state, f"{STATE_FOLDER}/*/{_FOLDER}/")
+
+
+def _ids(folder: Path | None, below: str) -> set[bytes]:
+    pattern = below + _MARK.hex() + "[0-9a-f]" * (2 * _RANDOM_BYTES)
+    return {bytes.fromhex(file.name) for file in folder.glob(pattern)} if folder else set()

@@ -4,7 +4,9 @@ Initialisation and login belong to the process, not to a caller, so every back e
 library and one session per token. The library is initialised without locking of its own: hold `lock`.
 """
 
+import glob
 import hashlib
+import itertools
 import os
 import sysconfig
 import threading
@@ -24,6 +26,7 @@ from .failures import TokenAway, reason
 from .uri import TOKEN_ATTRIBUTES, Uri, module_path, to_bytes, to_text
 
 MAX_LISTED = 8
+STATE_FOLDER = "pkcs11"
 
 _MULTIARCH = f"/usr/lib/{sysconfig.get_config_var('MULTIARCH') or ''}"
 _LIBRARY_FOLDERS = (_MULTIARCH, "/usr/lib64", "/usr/lib", "/usr/local/lib")
@@ -123,10 +126,9 @@ def _by_name(name: str | None) -> str:
             "the PKCS#11 URI does not say which module drives the token.\n"
             "Add ?module-path=/path/to/module.so, and quote the URI so that the shell leaves ; and & alone."
         )
-    for folder in _LIBRARY_FOLDERS:
-        for file in (f"pkcs11/{name}.so", f"pkcs11/lib{name}.so", f"{name}.so", f"lib{name}.so"):
-            if os.path.isfile(f"{folder}/{file}"):
-                return f"{folder}/{file}"
+    for folder, below, prefix in itertools.product(_LIBRARY_FOLDERS, ("pkcs11/", "", "*/"), ("", "lib")):
+        if found := glob.glob(f"{folder}/{below}{prefix}{glob.escape(name)}.so"):
+            return min(found)
     raise BadInput(f"there is no module named {name!r} in the system's library folders.\nUse module-path.")
 
 
@@ -146,7 +148,7 @@ def short_uri(token: Token) -> Uri:
 
 def token_folder(state: Path, token: Token) -> Path:
     """Where a state folder keeps what it knows of this token."""
-    return state / "pkcs11" / hashlib.sha256(to_bytes(str(short_uri(token)))).hexdigest()[:16]
+    return state / STATE_FOLDER / hashlib.sha256(to_bytes(str(short_uri(token)))).hexdigest()[:16]
 
 
 def listing(uris: Iterable[Uri]) -> str:

@@ -1,9 +1,16 @@
 import json
 import re
 
+import pytest
+
 from tests.support import pkenroll
 from tests.support.tokens import PIN, nss, softhsm  # noqa: F401
 from tests.support.tpm import make_swtpm, swtpm, tpm_factory  # noqa: F401
+
+
+@pytest.fixture(autouse=True)
+def _state(tmp_path, monkeypatch):
+    monkeypatch.setenv("PKENROLL_STATE", str(tmp_path))
 
 
 def keys(*arguments, status=0):

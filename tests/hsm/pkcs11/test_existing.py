@@ -206,9 +206,30 @@ def test_without_a_module_there_is_an_error_and_no_software_key(start, query, me
         start(f"pkcs11:token=device{query}").generate(P256)
 
 
-def test_a_module_is_found_by_name_and_shared_with_its_other_spellings(softhsm, start, tmp_path, monkeypatch):
-    (tmp_path / "libvendor.so").symlink_to(softhsm.module)
-    monkeypatch.setattr("hsm.pkcs11.module._LIBRARY_FOLDERS", [tmp_path])
+def test_a_module_is_found_by_name_and_shared_with_its_other_spellings(softhsm, start):
     by_path = start(softhsm.uri())
     key = by_path.generate(P256)
-    assert start(f"pkcs11:?module-name=vendor&pin-value={PIN}").open(by_path.record(key)).spki == key.spki
+    assert start(f"pkcs11:?module-name=softhsm2&pin-value={PIN}").open(by_path.record(key)).spki == key.spki
+
+
+@pytest.mark.parametrize("name", ["", "object=TLS", "id=%00%FF;object=new", "id=%07;object=new"])
+def test_a_lasting_key_needs_a_name_that_nothing_else_has(softhsm, start, name):
+    store(softhsm, private(KEY), public(KEY))
+    store(softhsm, public(OTHER), key_id=b"\x07", label=b"peer")
+    before = softhsm.objects()
+    with pytest.raises(BadInput, match="already has" if name else "does not name"):
+        start(softhsm.uri(name)).generate_lasting(P256)
+    assert softhsm.objects() == before
+
+
+def test_deleting_by_name_takes_one_pair_and_leaves_its_certificate(softhsm, start):
+    store(softhsm, private(KEY), public(KEY), certificate(KEY))
+    store(softhsm, private(OTHER), public(OTHER), key_id=b"\x01")
+    with pytest.raises(BadInput, match="2 keys match"):
+        start(softhsm.uri("object=tls")).delete_named()
+    start(softhsm.uri("id=%00%FF")).delete_named()
+    assert [(kind, key_id) for kind, _, key_id in softhsm.objects()] == [
+        ("CERTIFICATE", b"\x00\xff"),
+        ("PRIVATE_KEY", b"\x01"),
+        ("PUBLIC_KEY", b"\x01"),
+    ]

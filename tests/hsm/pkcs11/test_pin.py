@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from pkcs11 import TokenFlag, exceptions
+from pkcs11 import PROTECTED_AUTH, TokenFlag, exceptions
 
 from hsm.algorithms import algorithm
 from hsm.errors import BadInput
@@ -165,3 +165,24 @@ def test_without_a_usable_pin_none_is_tried(softhsm, sent, start, attribute, mes
     with pytest.raises(BadInput, match=message):
         start(softhsm.uri(pin=attribute)).generate(P256)
     assert sent == []
+
+
+def test_a_token_with_a_pin_pad_is_asked_to_take_the_pin_itself(softhsm, faults, start):
+    def pad(real):
+        return lambda user_pin, **options: real(user_pin={PROTECTED_AUTH: PIN}[user_pin], **options)
+
+    faults.update(open=pad, flags=lambda flags: flags | TokenFlag.PROTECTED_AUTHENTICATION_PATH)
+    assert start(softhsm.uri(pin="")).generate(P256).held == "token"
+
+
+def test_a_token_without_a_pin_needs_no_pin_source(nss, start):
+    with nss.session() as session:
+        session.set_pin(PIN, "")
+    backend = start(nss.uri(pin=""))
+    assert backend.probe()[0]["about"]["pin"] == "not required"
+    assert backend.generate(P256).held == "token"
+
+
+def test_a_login_by_the_application_around_us_is_used(softhsm, start):
+    with softhsm.session():
+        assert start(softhsm.uri()).generate(P256).held == "token"

@@ -42,6 +42,14 @@ def test_private_keys_are_sensitive_and_can_do_one_thing(token, start):
             assert not any(key[Attribute[name]] for name in ("EXTRACTABLE", "DECRYPT", "UNWRAP", "DERIVE"))
 
 
+def test_a_key_cannot_be_wrapped_out_of_softhsm(softhsm, start):
+    start(softhsm.uri()).generate(P256)
+    with softhsm.session() as session:
+        wrapper = session.generate_key(pkcs11.KeyType.AES, 256)
+        with pytest.raises(exceptions.KeyUnextractable):
+            wrapper.wrap_key(session.get_key(ObjectClass.PRIVATE_KEY), mechanism=Mechanism.AES_KEY_WRAP_PAD)
+
+
 def test_a_key_that_the_token_leaves_extractable_is_destroyed_and_refused(softhsm, start, monkeypatch):
     def careless(session, kind, key_id, label):
         return keytypes._generate(session, kind, {Attribute.EXTRACTABLE: True}, id=key_id, store=True)
@@ -185,3 +193,22 @@ def test_a_sweep_that_cannot_read_a_record_removes_nothing(softhsm, start):
         with pytest.raises(HsmError):
             backend.sweep([record[:size]])
     assert len(softhsm.objects()) == 2
+
+
+def test_what_the_first_release_stored_is_still_understood(nss, start, tmp_path):
+    folder = tmp_path / "pkcs11" / "e70259259e674e50"
+    (folder / "made-v1").mkdir(parents=True)
+    (folder / "rejected-pins.json").write_text('{"version": 1, "rejected": [["OLD", 712]]}')
+    live, stray = (b"pke\x01" + bytes([number]) * 12 for number in (1, 2))
+    with nss.session() as session:
+        for key_id in (live, stray):
+            template = {Attribute.PARAMETER_SET: 2}
+            session.generate_keypair(pkcs11.KeyType.ML_KEM, id=key_id, store=True, public_template=template)
+            (folder / "made-v1" / key_id.hex()).touch()
+    record = b"pkcs11:token=device;id=%70%6B%65%01" + b"%01" * 12 + b";object=pkenroll;type=private\n"
+    with pytest.raises(HsmError, match="not sent again"):
+        start(nss.uri(pin="pin-value=never-sent")).open(record)
+    backend = start(nss.uri())
+    backend.sweep([record])
+    assert backend.open(record).algorithm.name == "ml-kem-768"
+    assert [key_id for _, _, key_id in nss.objects()] == [live, live]
