@@ -51,6 +51,9 @@ class Inventory:
         if len(names) > MAX_IDENTIFIERS:
             raise ValueError(f"this key has more than {MAX_IDENTIFIERS} identifiers")
 
+    def __len__(self) -> int:
+        return len(self._by_identifier)
+
     def __contains__(self, identifier: Identifier) -> bool:
         return str(identifier) in self._by_identifier
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from sqlalchemy import Connection
 
 from hsm.errors import BadInput
@@ -15,7 +14,6 @@ from ..identifiers import DEVICE_TYPES, Identifier
 from ..publickeys import PublicKey
 from ..storage.database import Database, fact, insert_new
 from ..storage.schema import facts
-from ..wire import b64
 from . import certificates
 from .activation import Candidate
 from .certificates import TPM, Issuer, naming
@@ -86,10 +84,6 @@ class Attestation:
         attester.check(connection, self.now(), identifier)
         return in_tpm
 
-    def revoke(self, connection: Connection, identifier: Identifier) -> list[str]:
-        self.lock(connection)
-        return certificates.revoke(connection, self.now(), naming([identifier]))
-
     def lock(self, connection: Connection) -> bytes:
         """Take turns with other replicas for this transaction. Returns the secret that they share."""
         insert_new(connection, facts, name=_SECRET, value=secrets.token_hex(32))
@@ -115,18 +109,6 @@ class Attestation:
         others = attestations.c.endorsement_key.is_distinct_from(endorsement)
         certificates.revoke(connection, self.now(), naming(tpm.identifiers) & others)
         return self._chain(connection, key, tpm.identifiers, tpm)
-
-    def certify_tpm_offline(self, request: dict[str, Any], replace: bool = False) -> dict[str, Any]:
-        """In one step, for a TPM with no route to the CA: only activation uncovers the certificate."""
-        tpm, secret = self.candidate(request), secrets.token_bytes(32)
-        with self.database.writing() as connection:
-            leaf, issuer = self.certify_tpm(connection, tpm, replace)
-        sealed = AESGCM(secret).encrypt(bytes(12), leaf, None)
-        return {
-            "identifiers": list(map(str, tpm.identifiers)),
-            "x5c": [b64(sealed), b64(issuer)],
-            **tpm.credential(secret),
-        }
 
     def certify_key(
         self, connection: Connection, spki: bytes, identifiers: Sequence[Identifier], replace: bool = False
@@ -158,7 +140,10 @@ class Attestation:
         """The certificate that this key already has for exactly these identifiers."""
         rows = certificates.find(connection, attestations.c.attestation_key == key.fingerprint)
         if any(row.revoked is not None for row in rows):
-            raise Refusal("this attestation key was revoked; the device must make a new one")
+            raise Refusal(
+                "this attestation key was revoked, so the device must make a new one; "
+                "on Linux, first remove the attestation folder from its state directory"
+            )
         for row in rows:
             if {each.identifier for each in rows if each.serial == row.serial} == set(map(str, identifiers)):
                 return bytes(row.certificate)

@@ -13,6 +13,7 @@ from .. import audit
 from ..errors import UsageError
 from ..identifiers import DEVICE_TYPES, Identifier, matches, parse_pattern
 from ..storage.database import insert_new
+from ..wire import timestamp
 from .errors import Refusal
 from .tables import stations
 
@@ -48,7 +49,7 @@ def describe(connection: Connection) -> list[dict[str, Any]]:
             "name": row.name,
             "allow": json.loads(row.patterns),
             "may_replace": row.may_replace,
-            "expires": row.expires,
+            "expires": None if row.expires is None else timestamp(row.expires),
         }
         for row in connection.execute(select(stations).order_by(stations.c.name))
     ]

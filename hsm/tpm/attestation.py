@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tpm2_pytss import ESYS_TR, TPM2_ALG, TPMT_SIG_SCHEME
+from tpm2_pytss import ESYS_TR, TPM2_ALG, TPM2B_PUBLIC, TPMT_SIG_SCHEME
 
 from ..algorithms import algorithm
 from ..errors import BadInput
@@ -10,6 +10,7 @@ from ..keys import Key
 from . import endorsement, objects, records
 from .backend import TpmBackend
 from .connection import Connection
+from .errors import ForeignKey
 from .keys import TpmKey
 
 
@@ -35,10 +36,14 @@ class AttestationKey:
         self._wrapped = wrapped
         self.record = record
         self.public_area = wrapped.public[2:]
+        self.spki: bytes = objects.unmarshal(TPM2B_PUBLIC, wrapped.public).to_der()
 
-    def check(self) -> None:
-        """Raise ForeignKey unless this TPM can load the key."""
-        self._tpm.run(lambda tpm: objects.load(tpm, self._wrapped))
+    def is_loadable(self) -> bool:
+        try:
+            self._tpm.run(lambda tpm: objects.load(tpm, self._wrapped))
+        except ForeignKey:
+            return False
+        return True
 
     def activate(self, credential: bytes, seed: bytes) -> bytes:
         return self._tpm.run(lambda tpm: endorsement.activate(tpm, self._wrapped, credential, seed))
@@ -70,6 +75,11 @@ class AttestationKey:
 
 def endorsement_certificates(backend: TpmBackend) -> list[bytes]:
     return backend.tpm.run(endorsement.certificates)
+
+
+def endorsement_key(backend: TpmBackend) -> bytes:
+    """The SubjectPublicKeyInfo that the CA's inventory knows this TPM by."""
+    return endorsement.public_key(endorsement_certificates(backend)[0])
 
 
 def _own_scheme() -> TPMT_SIG_SCHEME:

@@ -37,6 +37,7 @@ _FORMAT_ONE = range(0x80, 0xC0)  # the response codes that blame an argument
 NATIVE = {
     "p256": "ecc256",
     "p384": "ecc384",
+    "p521": "ecc521",
     "rsa2048": "rsa2048",
     "rsa3072": "rsa3072",
     "rsa4096": "rsa4096",

@@ -1,5 +1,6 @@
 """Software TPMs with endorsement certificates. Import `make_swtpm`, `swtpm` and `tpm_factory` together."""
 
+import contextlib
 import importlib.util
 import os
 import shutil
@@ -26,6 +27,13 @@ class Swtpm:
         self.uri = f"tpm:{self.tcti}"
         self.manufacturer_root = manufacturer_root
         self.start()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        shutil.rmtree(self.folder)
 
     def start(self):
         self._process = subprocess.Popen(
@@ -122,16 +130,10 @@ def tpm_factory(tmp_path_factory):
 @pytest.fixture
 def make_swtpm(tpm_factory):
     """Starts blank TPMs. Different `unit` numbers are different chips."""
-    started = []
-
-    def make(unit=0, manufacturer="first"):
-        started.append(Swtpm(*tpm_factory.manufacture(unit, manufacturer)))
-        return started[-1]
-
-    yield make
-    for tpm in started:
-        tpm.stop()
-        shutil.rmtree(tpm.folder)
+    with contextlib.ExitStack() as started:
+        yield lambda unit=0, manufacturer="first": started.enter_context(
+            Swtpm(*tpm_factory.manufacture(unit, manufacturer))
+        )
 
 
 @pytest.fixture

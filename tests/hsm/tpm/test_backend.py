@@ -25,10 +25,8 @@ def generate(uri, name="p256"):
 def use(key):
     """Sign or decapsulate, and check the result with cryptography."""
     public = serialization.load_der_public_key(key.spki)
-    family, digest = (
-        key.algorithm.family,
-        hashes.SHA384() if key.algorithm.name == "p384" else hashes.SHA256(),
-    )
+    family = key.algorithm.family
+    digest = {"p384": hashes.SHA384(), "p521": hashes.SHA512()}.get(key.algorithm.name, hashes.SHA256())
     if family == "ml-kem":
         secret, ciphertext = public.encapsulate()
         assert key.decapsulate(ciphertext) == secret
@@ -68,7 +66,7 @@ def persist_signing_key(swtpm, *options):
 @pytest.mark.parametrize(
     ("name", "held"),
     [
-        *[(name, "tpm") for name in ("p256", "p384", "rsa2048")],
+        *[(name, "tpm") for name in ("p256", "p384", "p521", "rsa2048")],
         *[(name, "sealed") for name in ("ed25519", "ml-kem-768", "ml-dsa-44")],
     ],
 )

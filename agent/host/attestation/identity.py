@@ -1,0 +1,83 @@
+"""The attestation folder. Whoever writes in it holds the state directory's lock.
+
+identity.json   the chain, and the name of the file that holds its key's record
+pending.json    the same, for a key that awaits its chain
+"""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat import asn1
+
+from agent.core.encoding import b64url, b64url_decode
+from agent.core.errors import ConfigError, EnrollError
+from hsm import der
+from hsm.userfiles import durable
+
+VERSION = 1
+LIVE, PENDING = "identity.json", "pending.json"
+
+_PERMANENT_IDENTIFIER, _HARDWARE_MODULE = "1.3.6.1.5.5.7.8.3", "1.3.6.1.5.5.7.8.4"
+
+
+def encode(data: bytes) -> str:
+    return b64url(data).decode()
+
+
+@dataclass(frozen=True)
+class Identity:
+    """`record` opens the attestation key, in a back end whose records are called `record_name`."""
+
+    record_name: str
+    record: bytes
+    x5c: Sequence[bytes] = ()
+
+    @classmethod
+    def read(cls, file: Path) -> "Identity | None":
+        if not file.exists():
+            return None
+        try:
+            document = json.loads(file.read_bytes())
+            if document["version"] != VERSION:
+                raise ConfigError(f"{file} was written by a later release of pkenroll; upgrade to use it")
+            x5c = [b64url_decode(each) for each in document["x5c"]]
+            if file.name == LIVE:
+                identifiers(x5c[0])
+            record = file.with_name(document["key"]).read_bytes()
+            return cls(document["key"].partition(".")[2], record, x5c)
+        except (ValueError, LookupError, TypeError, AttributeError, FileNotFoundError):
+            raise EnrollError(
+                f"{file} is damaged, or its key is missing.\n"
+                "Restore the folder, or remove it and have a new attestation key certified."
+            ) from None
+
+    @property
+    def key_file(self) -> str:
+        return f"{hashlib.sha256(self.record).hexdigest()[:16]}.{self.record_name}"
+
+    def write(self, file: Path) -> None:
+        durable.make_folder(file.parent)
+        durable.write(file.with_name(self.key_file), self.record)
+        document = {"version": VERSION, "key": self.key_file, "x5c": [encode(each) for each in self.x5c]}
+        durable.write(file, json.dumps(document, indent=2).encode())
+
+
+def identifiers(certificate: bytes) -> list[str]:
+    """The device identifiers in an attestation certificate, as `type:value`."""
+    extensions = x509.load_der_x509_certificate(certificate).extensions
+    names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    found = []
+    for name in names.get_values_for_type(x509.OtherName):
+        if name.type_id.dotted_string == _PERMANENT_IDENTIFIER:
+            kind, (serial, *oids) = "permanent-identifier", der.children(name.value)
+        elif name.type_id.dotted_string == _HARDWARE_MODULE:
+            kind, (*oids, serial) = "hardware-module", der.children(name.value)
+        else:
+            continue
+        dotted = (asn1.decode_der(x509.ObjectIdentifier, oid).dotted_string for oid in oids)
+        found.append("/".join([f"{kind}:{der.contents(serial, serial[0]).decode()}", *dotted]))
+    return found

@@ -1,0 +1,70 @@
+import datetime
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from authority.attestation.manufacturers import Certificate, Manufacturers, certificate_files
+from hsm import der
+from hsm.errors import BadInput
+
+
+class Party:
+    def __init__(self, name, issuer=None, is_ca=True):
+        self.key, self.name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(name)
+        self.issuer = issuer or self
+        dates = datetime.datetime(2001, 1, 1), datetime.datetime(2002, 1, 1)
+        builder = x509.CertificateBuilder(self.issuer.name, self.name, self.key.public_key(), 1, *dates)
+        signed = builder.add_extension(x509.BasicConstraints(is_ca, None), True).sign(
+            self.issuer.key, hashes.SHA256()
+        )
+        self.encoded = signed.public_bytes(serialization.Encoding.DER)
+        self.certificate = Certificate.parse(self.encoded)
+
+
+@pytest.fixture
+def root():
+    return Party("CN=Root+O=Acme")
+
+
+@pytest.fixture
+def trusted(root, tmp_path):
+    (tmp_path / "acme").mkdir()
+    (tmp_path / "acme" / "ROOT.CER").write_bytes(root.encoded)
+    (tmp_path / "notes.txt").write_text("not a certificate")
+    return Manufacturers(certificate_files([tmp_path]))
+
+
+def test_device_may_supply_the_intermediates_and_dates_do_not_matter(root, trusted):
+    middle = Party("CN=Middle", root)
+    leaf = Party("CN=TPM", middle, is_ca=False)
+    assert trusted.vouch_for(leaf.certificate, [root.certificate, middle.certificate])
+    assert not trusted.vouch_for(leaf.certificate, [])
+
+
+def test_another_tpms_certificate_is_no_intermediate(root, trusted):
+    genuine = Party("CN=TPM", root, is_ca=False)
+    assert not trusted.vouch_for(Party("CN=Other", genuine).certificate, [genuine.certificate])
+
+
+def test_root_of_the_same_name_is_not_trusted(trusted):
+    lookalike = Party("CN=Root+O=Acme")
+    assert not trusted.vouch_for(Party("CN=TPM", lookalike).certificate, [lookalike.certificate])
+
+
+def test_issuer_name_that_breaks_der_ordering_is_still_followed(root, trusted):
+    signed, algorithm, _ = der.children(Party("CN=TPM", root).encoded)
+    (attributes,) = der.children(root.name.public_bytes())
+    first, second = der.children(b"\x30" + attributes[1:])
+    signed = signed.replace(first + second, second + first)
+    untidy = der.sequence(signed, algorithm, der.bit_string(root.key.sign(signed, ec.ECDSA(hashes.SHA256()))))
+    with pytest.raises(ValueError, match="Ordering"):
+        x509.load_der_x509_certificate(untidy)
+    assert trusted.vouch_for(Certificate.parse(untidy), [])
+
+
+def test_file_that_is_no_certificate_is_named(tmp_path):
+    (tmp_path / "key.der").write_bytes(der.sequence(der.unsigned(b"\1")))
+    with pytest.raises(BadInput, match=r"key\.der"):
+        Manufacturers(certificate_files([tmp_path]))
