@@ -7,9 +7,12 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, Select, select
 
+from hsm.userfiles.pem import to_pem
+
 from . import audit, records
 from .acme.state import cancel_orders
 from .context import Authority
+from .crl import RevocationLists
 from .errors import UsageError
 from .identifiers import Identifier
 from .storage import schema
@@ -60,7 +63,7 @@ def reason_code(text: str) -> int:
 
 
 def revoke(ca: Authority, serial: str, reason: int = 0) -> list[str]:
-    """`serial` is hex, as any tool prints it. Returns what this revoked: nothing, if it was revoked before."""
+    """`serial` is hex, as any tool prints it. Returns it, unless it was revoked before."""
     plain = re.sub(r"^(serial=|0x)|[:\s]", "", serial.strip().lower())
     with ca.database.writing() as connection:
         row = records.find(connection, plain) if re.fullmatch("[0-9a-f]+", plain) else None
@@ -126,6 +129,11 @@ def withdraw(ca: Authority, kid: str) -> None:
         if not re.fullmatch(ID, kid) or not connection.execute(spending).rowcount:
             raise UsageError(f"this CA has no invitation {kid!r}.\nSee: pkenroll ca audit")
         audit.record(connection, ca.now(), "invitation_withdrawn", kid=kid)
+
+
+def revocation_lists(ca: Authority) -> list[str]:
+    lists = RevocationLists(ca)
+    return [to_pem("X509 CRL", lists.current(number)).decode() for number in ca.issuers.numbers()]
 
 
 def audit_log(ca: Authority, limit: int | None = None) -> list[dict[str, Any]]:

@@ -16,7 +16,7 @@ _INSERT = audit_log.insert()
 
 
 def emit(event: str, level: int = logging.INFO, **details: object) -> None:
-    log.log(level, event, extra={"details": details})
+    log.log(level, event, extra={"fields": details})
 
 
 def record(connection: Connection, now: int, event: str, **details: object) -> None:

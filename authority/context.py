@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import settings
+from .attestation import Attestation
 from .settings import Settings
 from .signing import Issuers
 from .storage.database import Database
@@ -20,6 +21,7 @@ class Authority:
     settings: Settings
     database: Database
     issuers: Issuers
+    attestation: Attestation
     clock: Clock
 
     @classmethod
@@ -32,7 +34,8 @@ class Authority:
             contextlib.closing(Issuers(folder)) as issuers,
         ):
             database.upgrade()
-            yield cls(folder, chosen, database, issuers, clock)
+            attestation = Attestation(folder, chosen.attestation, database, clock)
+            yield cls(folder, chosen, database, issuers, attestation, clock)
 
     def now(self) -> int:
         return int(self.clock())

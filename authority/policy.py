@@ -1,20 +1,25 @@
-"""Who may have which name. The answer is no unless something here says yes; a proof of possession never does."""
+"""Who may have which name. It is no unless something here says yes; a proof of possession never does."""
 
 from collections.abc import Sequence
 
 from sqlalchemy import Connection, bindparam, select
 
+from hsm.errors import BadInput
+
+from .attestation.tables import attestations
 from .context import Authority
 from .errors import Problem
 from .identifiers import Identifier, matches
 from .publickeys import PublicKey
 from .storage.database import insert_new
 from .storage.schema import blocks, owners
+from .wire import unb64
 
 INVITATION = "invitation"
 ATTESTATION = "device-attest-01"
 
 _BLOCK = select(blocks.c.time).where(blocks.c.subject == bindparam("subject"))
+_ANY_ATTESTATION = select(attestations.c.serial).limit(1)
 _OWNER = select(owners.c.account).where(owners.c.identifier == bindparam("identifier"))
 
 
@@ -28,16 +33,55 @@ def ways(
     """What would authorize this account for this identifier: its invitation, or one of some challenges."""
     if is_blocked(connection, str(identifier)):
         raise rejected(identifier, "the operator has blocked it")
+    if identifier.type == "hardware-module" or ca.attestation.knows(connection, identifier):
+        return [ATTESTATION]
     if connection.scalar(_OWNER, {"identifier": str(identifier)}) not in (None, account):
         raise _taken(identifier)
     if _is_invited(ca, patterns, identifier):
         return [INVITATION]
+    if identifier.is_device and attests(ca, connection):
+        return [ATTESTATION]
     challenges = challenges_for(ca, identifier)
     if not challenges:
         raise rejected(
             identifier, "no invitation of this account allows it, and no challenge is offered for it"
         )
     return challenges
+
+
+def attests(ca: Authority, connection: Connection) -> bool:
+    """Whether any device could pass an attestation."""
+    try:
+        return connection.scalar(_ANY_ATTESTATION) is not None or bool(
+            ca.attestation.inventory.get().entries()
+        )
+    except BadInput:
+        return True
+
+
+def needs_invitation(ca: Authority, connection: Connection) -> bool:
+    """Unless the operator says, accounts are open to all only where they could get something uninvited."""
+    if ca.settings.require_invitation is not None:
+        return ca.settings.require_invitation
+    return not ca.settings.validation.challenges and not attests(ca, connection)
+
+
+def check_attestation(
+    ca: Authority, connection: Connection, identifier: Identifier, evidence: str, key: PublicKey | None
+) -> None:
+    """`evidence` is the key authorization, a dot and the attObj. Without a key, all else is checked."""
+    key_authorization, _, att_obj = evidence.rpartition(".")
+    spki = key.spki if key else None
+    in_tpm = ca.attestation.verify(connection, unb64(att_obj), key_authorization.encode(), identifier, spki)
+    if (
+        key
+        and not in_tpm
+        and identifier.type == "hardware-module"
+        and not ca.settings.omit_device_identifiers
+    ):
+        raise Problem(
+            "badAttestationStatement", "a hardware-module is named only for a key that its TPM certified"
+        )
 
 
 def challenges_for(ca: Authority, identifier: Identifier) -> list[str]:

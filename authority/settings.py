@@ -10,6 +10,7 @@ from cryptography import x509
 
 from hsm.userfiles.settings import Table, suggestion
 
+from . import attestation
 from .errors import UsageError
 from .identifiers import Identifier, parse_id
 from .proofs import CSR, DIALECTS
@@ -24,15 +25,17 @@ CHALLENGES = ("http-01", "dns-01", "tls-alpn-01")
 _PURPOSES = {"serverAuth": 1, "clientAuth": 2, "codeSigning": 3, "emailProtection": 4, "ipsecIKE": 17}
 _TOP = (
     *("hosts", "url", "database", "proofs", "require_invitation", "terms_of_service", "metrics"),
+    "omit_device_identifiers",
     *("lifetime", "order_lifetime", "crl_lifetime", "crl_url"),
     *("profiles", "validation", "limits", "attestation"),
 )
 
-TEMPLATE = """\
+TEMPLATE = f"""\
 # url = "https://ca.plant.example"     # what clients call the CA behind a load balancer
 # database = "authority.db"            # or postgresql://USER@HOST/NAME
 # proofs = ["pk-01", "pop-01", "csr"]  # also: pk-01-05
 # lifetime = "90d"
+# omit_device_identifiers = false      # true leaves serial numbers out of certificates
 
 # [profiles.short]
 # lifetime = "1d"
@@ -43,7 +46,7 @@ TEMPLATE = """\
 # challenges = ["http-01", "dns-01", "tls-alpn-01"]
 # networks = ["10.20.0.0/16"]          # the only addresses that the CA connects to
 # resolver = "10.20.0.1:53"
-"""
+{attestation.TEMPLATE}"""
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,8 @@ class Settings:
     url: str
     database: str
     proofs: tuple[str, ...]
-    require_invitation: bool
+    require_invitation: bool | None
+    omit_device_identifiers: bool
     terms_of_service: str
     metrics: tuple[str, int] | None
     order_lifetime: int
@@ -91,6 +95,7 @@ class Settings:
     profiles: dict[str, Profile]
     validation: Validation
     limits: Limits
+    attestation: attestation.Settings
 
 
 def read(folder: Path) -> Settings:
@@ -103,7 +108,9 @@ def read(folder: Path) -> Settings:
         url=_url(top, "url", r"https://[^/]+/?", "https://HOST or https://HOST:PORT").rstrip("/"),
         database=database_location(top.text("database", "authority.db"), folder),
         proofs=_choices(top, "proofs", [*DIALECTS, CSR], ["pk-01", "pop-01", CSR]),
-        require_invitation=top.flag("require_invitation", False),
+        require_invitation=top.flag("require_invitation") if "require_invitation" in top else None,
+        omit_device_identifiers=top.flag("omit_device_identifiers", False),
+        attestation=attestation.Settings.read(top),
         terms_of_service=_url(top, "terms_of_service"),
         metrics=top.address("metrics") if "metrics" in top else None,
         order_lifetime=_duration(top, "order_lifetime", "1d"),

@@ -23,7 +23,7 @@ ROOT_KEY = "root-key"
 ROOT_LIFETIME = 50 * 365 * 86400
 ISSUER_LIFETIME = 30 * 365 * 86400
 BACKDATE = 86400
-MAX_NAME_BYTES = 40
+MAX_NAME_BYTES = 40  # with the role, it must fit a common name of 64
 
 
 def create(
@@ -78,6 +78,12 @@ def _make_keys(folder: Path, name: str, key_type: str, where: str | None, now: i
         roots.append(_make(folder / "https-root", name, "HTTPS root", "p256", None, now))
         shutil.rmtree(folder / "https-root")
     _make(folder / "https", name, "HTTPS", "p256", roots[-1], now)
+    # Attestation has a root of its own, so that no ordinary certificate can pass for an attestation.
+    attestation = _make(folder / ROOT_KEY / "attestation", name, "attestation root", "p256", None, now)
+    durable.make_folder(folder / "attestation", 0o755)
+    durable.make_folder(folder / "attestation" / "manufacturers", 0o755)
+    durable.write(folder / "attestation" / "root.pem", attestation.pem, 0o644)
+    _make(folder / "attestation" / "issuer", name, "attestation", "p256", attestation, now)
     return b"".join(root.pem for root in roots)
 
 

@@ -1,7 +1,5 @@
 """`pkenroll ca`: make a CA, run it, and invite devices."""
 
-import json
-import logging
 import signal
 import threading
 import time
@@ -11,11 +9,11 @@ import click
 
 from hsm.userfiles.settings import parse_address, parse_duration
 
-from . import output
+from . import ca_attestation, ca_operations, logs, output
 from .ca_options import dir_option, key_option
 
 
-@click.group()
+@click.group(commands=[*ca_operations.COMMANDS, ca_attestation.attestation])
 def ca() -> None:
     """Run a certificate authority that speaks pk-01."""
 
@@ -48,31 +46,16 @@ def init(
     output.result(as_json, {name: str(path) for name, path in made.items()}, text)
 
 
-class _JsonLines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        line = {
-            "time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(record.created)),
-            "level": record.levelname.lower(),
-            "event": record.getMessage(),
-            **getattr(record, "details", {}),
-        }
-        if record.exc_info:
-            line["exception"] = self.formatException(record.exc_info)
-        return json.dumps(line)
-
-
 @ca.command()
 @dir_option
 @click.option("--listen", metavar="HOST:PORT", default="127.0.0.1:8443", show_default=True)
+@click.option("--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True)
 @output.json_option
-def serve(folder: Path, listen: str, as_json: bool) -> None:
-    """Serve ACME until SIGTERM or Ctrl-C. Prints the directory's URL once it listens; logs JSON lines."""
+def serve(folder: Path, listen: str, log_format: str, as_json: bool) -> None:
+    """Serve ACME until SIGTERM or Ctrl-C. Prints the directory's URL once it listens."""
     from authority import running
 
-    handler = logging.StreamHandler()
-    handler.setFormatter(_JsonLines())
-    logging.basicConfig(handlers=[handler])
-    logging.getLogger("pkenroll").setLevel(logging.INFO)
+    logs.start(log_format)
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())

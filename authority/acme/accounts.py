@@ -7,14 +7,13 @@ from typing import Any
 
 from sqlalchemy import Connection, exc, select
 
-from .. import audit, invitations
+from .. import audit, invitations, policy
 from ..errors import Problem, malformed
 from ..storage import schema
 from ..storage.database import insert_new
 from ..storage.schema import accounts
 from ..wire import ID, compact, json_object, new_id
 from . import state
-from .directory import needs_invitation
 from .jws import Jws, read_jwk
 from .request import (
     Account,
@@ -72,7 +71,7 @@ def new_account(request: Request) -> Reply:
 def _invitation(request: Request, connection: Connection, binding: object, thumbprint: str) -> str | None:
     """The id of the invitation that this external account binding proves (section 7.3.4)."""
     if binding is None:
-        if needs_invitation(request.ca):
+        if policy.needs_invitation(request.ca, connection):
             raise Problem("externalAccountRequired", "this CA needs an invitation: pkenroll ca invite")
         return None
     jws = Jws.parse(binding)

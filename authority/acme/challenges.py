@@ -7,7 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from .. import audit, proofs
+from .. import audit, policy, proofs
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
 from ..identifiers import POP
@@ -15,7 +15,7 @@ from ..proofs import DIALECTS, PK01_05, POP01
 from ..storage.database import insert_new
 from ..storage.schema import validations
 from ..validation import checks
-from ..wire import binary, json_object, unb64
+from ..wire import b64, binary, json_object, unb64
 from . import state, views
 from .request import Account, Reply, Request, fetching, signed
 from .state import Authorization, Challenge, Order
@@ -81,8 +81,11 @@ def _answer(
         elif is_open and not authorization.way:
             token = challenge.shown.get("token") or challenge.shown["nonce"]
             challenge.key_authorization = f"{token}.{account.thumbprint}"
-            request.service.validators.check_room()
-            _begin(ca, challenge, answer)
+            if challenge.type == policy.ATTESTATION:
+                _check_attestation(ca, connection, order, authorization, challenge, binary(answer, "attObj"))
+            else:
+                request.service.validators.check_room()
+                _begin(ca, challenge, answer)
         else:
             return order
     if challenge.status == "processing":
@@ -110,6 +113,24 @@ def _check_proof(
     _conclude(
         ca, connection, order, authorization, challenge, None if holds else proofs.bad_proof(key), details
     )
+
+
+def _check_attestation(
+    ca: Authority,
+    connection: Connection,
+    order: Order,
+    authorization: Authorization,
+    challenge: Challenge,
+    att_obj: bytes,
+) -> None:
+    evidence, problem = f"{challenge.key_authorization}.{b64(att_obj)}", None
+    try:
+        key = order.public_key() if order.key else None
+        policy.check_attestation(ca, connection, authorization.identifier, evidence, key)
+        authorization.evidence = evidence
+    except Problem as refusal:
+        problem = refusal
+    _conclude(ca, connection, order, authorization, challenge, problem, {})
 
 
 def _conclude(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..context import Authority
+from ..policy import needs_invitation
 from .request import Reply, Request
 
 _RESOURCES = {
@@ -15,15 +15,13 @@ _RESOURCES = {
 }
 
 
-def needs_invitation(ca: Authority) -> bool:
-    """An account is open to all only where it could get something without an invitation."""
-    return ca.settings.require_invitation or not ca.settings.validation.challenges
-
-
 def directory(request: Request) -> Reply:
     settings = request.ca.settings
+    with request.ca.database.reading() as connection:
+        by_invitation = needs_invitation(request.ca, connection)
     meta: dict[str, Any] = {
-        "externalAccountRequired": needs_invitation(request.ca),
+        "externalAccountRequired": by_invitation,
+        "attestation": f"{request.base}/attestation",
         "popSupported": "pk-01" in settings.proofs or "pop-01" in settings.proofs,
         "profiles": {name: profile.description for name, profile in settings.profiles.items()},
     }

@@ -22,7 +22,7 @@ from . import renewal, state, views
 from .request import Account, Reply, Request, fetching, patterns_of, signed
 from .state import Order
 
-MAX_BACKDATE = 300
+MAX_BACKDATE = 60
 MAX_SUBJECT_CHARACTERS = 64
 
 # a usage that a profile may list: how the names of the key types that can have it begin
@@ -101,6 +101,9 @@ def _check_again(
         delivered = authorization.way == PK01_05.challenge and policy.ATTESTATION not in ways
         if authorization.way not in ways and not delivered:
             raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(ways)}")
+        if authorization.way == policy.ATTESTATION:
+            # Only now is a CSR's key known; and the attestation certificate may have been revoked since.
+            policy.check_attestation(ca, connection, authorization.identifier, authorization.evidence, key)
         if ways == [policy.INVITATION]:
             invited.append(authorization.identifier)
     policy.claim(connection, account.id, invited)
@@ -117,7 +120,9 @@ def _issue(request: Request, connection: Connection, order: Order, key: PublicKe
     start = now - min(MAX_BACKDATE, profile.lifetime // 20)
     end = min(start + profile.lifetime, issuer.not_after)
     serial = new_serial()
-    names = order.identifiers
+    names = [
+        each for each in order.identifiers if not (each.is_device and ca.settings.omit_device_identifiers)
+    ]
     subject = _subject(names, serial)
     crl_url = f"{ca.settings.crl_url or request.service.url + '/crl'}/{number}.crl"
     extensions = _extensions(profile, key, crl_url)

@@ -119,7 +119,7 @@ def _authorizations(
         except Problem as problem:
             refused.append(problem.document | {"identifier": identifier.document()})
     if refused:
-        raise Problem("rejectedIdentifier", refused[0]["detail"], subproblems=refused)
+        raise Problem("rejectedIdentifier", str(refused[0]["detail"]), subproblems=refused)
     return granted
 
 

@@ -6,9 +6,10 @@ from typing import Any
 from cryptography import x509
 from sqlalchemy import Connection, Row, select
 
-from .. import records
+from .. import policy, records
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
+from ..identifiers import Identifier
 from ..signing import subject_key
 from ..storage.schema import validations
 from ..wire import binary, json_object
@@ -58,7 +59,19 @@ def _may_revoke(ca: Authority, connection: Connection, account: str, row: Row[An
     query = select(validations).where(
         shown.account == account, shown.identifier.in_(names), shown.expires > ca.now()
     )
-    return {each.identifier for each in connection.execute(query)} == set(names)
+    standing = {each.identifier for each in connection.execute(query).all() if _stands(ca, connection, each)}
+    return standing == set(names)
+
+
+def _stands(ca: Authority, connection: Connection, validation: Row[Any]) -> bool:
+    if validation.evidence:
+        try:
+            policy.check_attestation(
+                ca, connection, Identifier.stored(validation.identifier), validation.evidence, None
+            )
+        except Problem:
+            return False
+    return True
 
 
 def revocation_list(request: Request, issuer: str) -> Reply:

@@ -100,7 +100,7 @@ class Order:
         return self.authorizations[int(position)]
 
     def settle(self, ca: Authority) -> None:
-        """Draw the consequences of the challenges, the time and the configuration (RFC 8555 section 7.1.6)."""
+        """Follow the challenges, the time and the configuration (RFC 8555 section 7.1.6)."""
         for authorization in self.authorizations:
             authorization.settle()
             if ca.now() >= self.expires and authorization.status in ("pending", "valid"):

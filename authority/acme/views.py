@@ -41,7 +41,7 @@ def authorization_reply(base: str, order: Order, position: str) -> Reply:
         for each in authorization.challenges
         if authorization.status == "pending" or each.status not in UNSETTLED
     ]
-    document = {
+    document: dict[str, Any] = {
         "identifier": authorization.identifier.base.document(),
         "status": authorization.status,
         "expires": timestamp(order.expires),

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import email.utils
 import ipaddress
 import logging
 import re
@@ -26,7 +27,7 @@ THREADS = 16
 
 _Message = dict[str, Any]
 _Receive = Callable[[], Awaitable[_Message]]
-_IN_MEMORY = (directory.directory, directory.new_nonce)
+_JOSE = "application/jose+json"
 _HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]+))(?::[0-9]{1,5})?")
 
 
@@ -72,7 +73,7 @@ class Application:
     async def _handle(
         self, route: routes.Route, request: Request, arguments: tuple[str, ...], method: str
     ) -> Reply:
-        if route.handler in _IN_MEMORY and method != "POST":
+        if route.handler is directory.new_nonce and method != "POST":
             return route.handler(request)
         if self._waiting >= self._settings.limits.waiting_requests:
             raise try_later("the CA is busy")
@@ -88,6 +89,8 @@ class Application:
         # RFC 8555 section 7.2 gives HEAD a different status from GET.
         status = 200 if reply.status == 204 and method == "HEAD" else reply.status
         headers = [*reply.headers.items(), ("Access-Control-Allow-Origin", "*")]
+        # Devices with no clock of their own take the time from here.
+        headers.append(("Date", email.utils.formatdate(self._service.ca.now(), usegmt=True)))
         if status != 204:
             headers.append(("Content-Length", str(len(body))))
         if body:
@@ -112,13 +115,10 @@ def _origin(address: str) -> str:
 
 
 def _check_method(route: routes.Route, method: str, content_type: str) -> None:
-    # RFC 8555 section 6.3: the directory and newNonce take POST-as-GET too.
-    takes = routes.JOSE if route.handler in _IN_MEMORY else route.takes
-    allowed = ([] if route.takes else ["GET", "HEAD"]) + (["POST"] if takes else [])
-    if method not in allowed:
-        raise Problem("malformed", f"use {' or '.join(allowed)} here", 405, {"Allow": ", ".join(allowed)})
-    if method == "POST" and content_type.partition(";")[0].strip().lower() != takes:
-        raise Problem("malformed", f"the Content-Type must be {takes}", 415)
+    if method not in route.methods:
+        raise Problem("malformed", f"use {route.methods[0]} here", 405, {"Allow": ", ".join(route.methods)})
+    if method == "POST" and route.is_signed and content_type.partition(";")[0].strip().lower() != _JOSE:
+        raise Problem("malformed", f"the Content-Type must be {_JOSE}", 415)
 
 
 async def _body(receive: _Receive) -> bytes:
@@ -135,7 +135,7 @@ async def _body(receive: _Receive) -> bytes:
 
 def _run(route: routes.Route, request: Request, arguments: tuple[str, ...], method: str) -> Reply:
     try:
-        if method == "POST" and not route.takes:
+        if method == "POST" and "GET" in route.methods:
             fetching(request)
         return route.handler(request, *arguments)
     except Problem:

@@ -8,6 +8,7 @@ import urllib.parse
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from hsm.userfiles.pem import to_pem
 
@@ -46,7 +47,7 @@ class Https:
         names += [x509.DNSName(host.value) for host in self._hosts if host.type == "ip" and "." in host.value]
         extensions = [
             key_usage(["digitalSignature"]),
-            extension(x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.SERVER_AUTH])),
+            extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])),
             extension(x509.SubjectAlternativeName(names)),
         ]
         subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "ACME server")])

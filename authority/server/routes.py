@@ -5,39 +5,47 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..acme import accounts, challenges, directory, issuance, orders, renewal, revocation
-from ..acme.request import Reply
+from ..acme.request import Reply, Request
 from ..errors import not_found
-from ..wire import ID
+from ..wire import ID, json_object
 
-JOSE = "application/jose+json"
+_GET = ("GET", "HEAD")
+# RFC 8555 section 6.3: the directory and newNonce take POST-as-GET too.
+_EITHER = (*_GET, "POST")
 _PART = f"/order/({ID})/(0|[1-9][0-9]?)"
 
 
 class Route(NamedTuple):
-    """A route with a `takes` media type is for POST; the others are for GET and HEAD."""
-
     name: str
     pattern: str
     handler: Callable[..., Reply]
-    takes: str | None = JOSE
+    methods: tuple[str, ...] = ("POST",)
+    is_signed: bool = True
+
+
+def _attestation(request: Request, name: str) -> Reply:
+    if name not in request.ca.attestation.routes:
+        raise not_found("attestation resource")
+    return Reply(request.ca.attestation.routes[name](json_object(request.body, "the request")))
 
 
 _ROUTES = (
-    Route("new-nonce", "/new-nonce", directory.new_nonce, None),
+    Route("new-nonce", "/new-nonce", directory.new_nonce, _EITHER),
     Route("new-order", "/new-order", orders.new_order),
     Route("authorization", _PART, challenges.authorization),
     Route("challenge", _PART + "/([a-z0-9-]{1,20})", challenges.challenge),
     Route("finalize", f"/order/({ID})/finalize", issuance.finalize),
     Route("certificate", "/certificate/([0-9a-f]{32})", issuance.certificate),
     Route("order", f"/order/({ID})", challenges.order),
-    Route("directory", "/directory", directory.directory, None),
-    Route("renewal-info", "/renewal-info/([^/]{1,200})", renewal.information, None),
+    Route("directory", "/directory", directory.directory, _EITHER),
+    Route("renewal-info", "/renewal-info/([^/]{1,200})", renewal.information, _GET),
     Route("new-account", "/new-account", accounts.new_account),
     Route("account", f"/account/({ID})", accounts.update),
     Route("orders", rf"/account/({ID})/orders(?:\?after=({ID}))?", accounts.orders),
     Route("key-change", "/key-change", accounts.key_change),
     Route("revoke-cert", "/revoke-cert", revocation.revoke),
-    Route("crl", r"/crl/([0-9]{1,6})\.crl", revocation.revocation_list, None),
+    Route("crl", r"/crl/([0-9]{1,6})\.crl", revocation.revocation_list, _GET),
+    Route("attestation", "/attestation/([a-z0-9/-]{1,40})", _attestation, is_signed=False),
 )
 _COMPILED = [(re.compile(route.pattern), route) for route in _ROUTES]
 

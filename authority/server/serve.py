@@ -16,6 +16,7 @@ from .. import audit
 from ..acme.request import Service
 from ..context import Authority, Clock
 from ..errors import AuthorityError, UsageError
+from ..storage import transfer
 from . import sweeping
 from .app import Application
 from .connections import Connection
@@ -39,6 +40,8 @@ def running(
     with contextlib.ExitStack() as stack:
         ca = stack.enter_context(Authority.open(folder, clock))
         ca.issuers[ca.issuers.newest()]  # a missing key should stop the start, not the first order
+        ca.attestation.check_files()
+        stack.enter_context(transfer.serving(ca.folder))
         sweeping.end_unsupported_orders(ca)
         stack.callback(_tolerating, ca.database.scrub)
         listener = stack.enter_context(_listen(host, port))
@@ -84,6 +87,7 @@ def _serving(application: Application, service: Service, listener: socket.socket
         access_log=False,
         proxy_headers=False,
         server_header=False,
+        date_header=False,
         backlog=BACKLOG,
         timeout_keep_alive=limits.idle_seconds,
         timeout_graceful_shutdown=SHUTDOWN_SECONDS,

@@ -60,7 +60,16 @@ class Database:
                 raise
             connection.commit()
 
-    def create(self, fill: bool = True) -> None:
+    @contextlib.contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """Reads that all see one moment, and hold up no writer."""
+        with self.reading() as connection:
+            connection.exec_driver_sql("BEGIN ISOLATION LEVEL REPEATABLE READ" if self.is_shared else "BEGIN")
+            yield connection
+
+    @contextlib.contextmanager
+    def creating(self) -> Iterator[Connection]:
+        """A transaction in which the tables have just been made."""
         if self.file and not self.file.exists():
             os.close(os.open(self.file, os.O_CREAT | os.O_WRONLY, 0o600))
         with self.writing() as connection:
@@ -69,10 +78,13 @@ class Database:
                 raise UsageError(f"{self._name} already holds a CA; give an empty database")
             for table in all_tables():
                 table.create(connection)
-            if fill:
-                set_fact(connection, "schema_version", str(len(schema.MIGRATIONS) + 1))
-                set_fact(connection, "nonce_key", secrets.token_hex(32))
-                set_fact(connection, "crl_number", "0")
+            yield connection
+
+    def create(self) -> None:
+        with self.creating() as connection:
+            set_fact(connection, "schema_version", str(len(schema.MIGRATIONS) + 1))
+            set_fact(connection, "nonce_key", secrets.token_hex(32))
+            set_fact(connection, "crl_number", "0")
 
     def upgrade(self) -> None:
         """Bring the schema up to date, all at once or not at all."""
@@ -110,7 +122,7 @@ class Database:
         self._log_holds_secrets = True
 
     def scrub(self) -> None:
-        """secure_delete clears SQLite's pages, but their old versions stay in its log until that is emptied."""
+        """secure_delete clears SQLite's pages, but their old versions stay in its log until this."""
         if self.file and self._log_holds_secrets:
             with self._writer, self.reading() as connection:
                 # Do not hold up every writer behind another process's long read; try again next time.
@@ -126,7 +138,9 @@ class Database:
 
 
 def all_tables() -> list[Table]:
-    return schema.metadata.sorted_tables
+    from ..attestation import tables
+
+    return tables.attestations.metadata.sorted_tables
 
 
 def insert_new(connection: Connection, table: Table, **values: Any) -> bool:
@@ -138,7 +152,8 @@ def insert_new(connection: Connection, table: Table, **values: Any) -> bool:
 
 def fact(connection: Connection, name: str, lock: bool = False) -> str | None:
     query = sqlalchemy.select(facts.c.value).where(facts.c.name == name)
-    return connection.scalar(query.with_for_update() if lock else query)
+    value: str | None = connection.scalar(query.with_for_update() if lock else query)
+    return value
 
 
 def set_fact(connection: Connection, name: str, value: str) -> None:

@@ -18,16 +18,23 @@ class Ca:
     """`settings` is TOML for authority.toml. It can be stopped, and started again on the same port."""
 
     def __init__(
-        self, folder, settings="", key_type="p256", clock=time.time, hosts=("127.0.0.1",), **options
+        self,
+        folder,
+        settings="",
+        key_type="p256",
+        clock=time.time,
+        hosts=("127.0.0.1",),
+        database=None,
+        **options,
     ):
         self.folder, self.root, self.clock = folder, folder / "root.pem", clock
-        self.port, self.url = 0, None
+        self.port, self.url, self.database = 0, None, database
         self._stack = contextlib.ExitStack()
         authority.create(folder, hosts, key_type, settings=self._complete(settings), clock=clock, **options)
         self._head = "".join((folder / "authority.toml").read_text().splitlines(keepends=True)[:3])
 
     def _complete(self, settings):
-        return settings
+        return f'database = "{self.database}"\n{settings}' if self.database else settings
 
     def start(self):
         self.url = self._stack.enter_context(authority.running(self.folder, port=self.port, clock=self.clock))
