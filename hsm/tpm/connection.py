@@ -127,7 +127,9 @@ class Connection:
         name = self.esapi.tr_get_name(handle)
         attempt = bytes(name) + (str(file.stat().st_mtime_ns).encode() if file else b"")
         if attempt in self._rejections:
-            raise BadInput(f"{refusal} (not sent again, to avoid a lockout)")
+            marker = self._rejections.file(attempt)
+            remedy = "that file changes" if file else f"{marker} is removed" if marker else "a restart"
+            raise BadInput(f"{refusal} (to avoid a lockout, it is not tried again until {remedy})")
         self.esapi.tr_set_auth(handle, password)
         try:
             yield
@@ -146,16 +148,16 @@ class _Rejections:
         self._folder = folder
         self._seen: set[bytes] = set()
 
-    def _file(self, attempt: bytes) -> Path | None:
+    def file(self, attempt: bytes) -> Path | None:
         return self._folder and self._folder / f"tpm-rejected-v1-{hashlib.sha256(attempt).hexdigest()[:32]}"
 
     def __contains__(self, attempt: bytes) -> bool:
-        file = self._file(attempt)
+        file = self.file(attempt)
         return attempt in self._seen or (file is not None and file.exists())
 
     def add(self, attempt: bytes) -> None:
         self._seen.add(attempt)
-        if file := self._file(attempt):
+        if file := self.file(attempt):
             durable.make_folder(file.parent)
             durable.write(file, b"")
 

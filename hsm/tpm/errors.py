@@ -53,7 +53,7 @@ def code(error: TSS2_Exception) -> int:
 
 def explain(error: TSS2_Exception, tcti: str) -> HsmError:
     if int(error.rc) >> 16 == _TCTI_LAYER:
-        return HsmError(
+        return TpmBusy(
             f"cannot reach the TPM at {tcti} ({error}).\n"
             "Check that it is there, and that this user may open it (usually as a member of the group tss)."
         )

@@ -2,5 +2,6 @@
 
 from .attesters import Attester, load_attester, open_attester
 from .client import certify_remotely
+from .identity import key_records
 
-__all__ = ["Attester", "certify_remotely", "load_attester", "open_attester"]
+__all__ = ["Attester", "certify_remotely", "key_records", "load_attester", "open_attester"]

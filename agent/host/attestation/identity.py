@@ -49,7 +49,14 @@ class Identity:
                 identifiers(x5c[0])
             record = file.with_name(document["key"]).read_bytes()
             return cls(document["key"].partition(".")[2], record, x5c)
-        except (ValueError, LookupError, TypeError, AttributeError, FileNotFoundError):
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            FileNotFoundError,
+            x509.ExtensionNotFound,
+        ):
             raise EnrollError(
                 f"{file} is damaged, or its key is missing.\n"
                 "Restore the folder, or remove it and have a new attestation key certified."
@@ -64,6 +71,11 @@ class Identity:
         durable.write(file.with_name(self.key_file), self.record)
         document = {"version": VERSION, "key": self.key_file, "x5c": [encode(each) for each in self.x5c]}
         durable.write(file, json.dumps(document, indent=2).encode())
+
+
+def key_records(folder: Path) -> list[bytes]:
+    """The records of the attestation keys, which must stay in their token."""
+    return [file.read_bytes() for file in folder.glob("[0-9a-f]*.key.*")]
 
 
 def identifiers(certificate: bytes) -> list[str]:

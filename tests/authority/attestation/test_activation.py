@@ -2,6 +2,7 @@
 
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from cryptography import x509
@@ -73,11 +74,14 @@ def test_certificate_has_the_tcg_profile_and_the_inventorys_identifier(ca, swtpm
     assert post(ca, "activate", proof).json["x5c"] == x5c
 
 
-def test_another_replica_takes_the_answer(ca, swtpm):
+def test_another_replica_takes_the_answer(new_ca, swtpm):
+    ca = new_ca()
     admit(ca, swtpm)
     proof = answer(ca, swtpm, request_of(swtpm))
     with authority.running(ca.folder) as replica:
         assert post(ca, "activate", proof, replica).json["x5c"]
+    with ca.open() as opened:
+        assert len(admin.revoke(opened.attestation, DEVICE)) == 1
 
 
 def test_unknown_root_is_refused(ca, swtpm, make_swtpm):
@@ -169,10 +173,10 @@ def station(ca, name="line-1", may_replace=False, expires=None):
         return stations.add(connection, opened.now(), name, ["permanent-identifier:0*"], may_replace, expires)
 
 
-def certify(ca, token, serial, key, replace=False):
+def certify(ca, token, serial, key, replace=False, url=None):
     identifiers = [{"type": "permanent-identifier", "value": serial}]
     request = {"token": token, "publicKey": b64(key.spki), "identifiers": identifiers, "replace": replace}
-    return post(ca, "certify", request)
+    return post(ca, "certify", request, url)
 
 
 def test_station_certifies_only_with_a_live_token_and_within_its_patterns(ca, swtpm):
@@ -196,3 +200,11 @@ def test_identifier_moves_to_a_new_key_only_on_request_and_never_back(ca):
     assert certify(ca, trusted, "01", new, replace=True).json == certify(ca, plain, "01", new).json
     certify(ca, trusted, "01", old, replace=True).refused(REFUSED, "was revoked")
     assert certify(ca, plain, "01", new).status == 200
+
+
+def test_stations_that_race_on_two_replicas_give_an_identifier_to_one_key(new_ca):
+    ca = new_ca()
+    token = station(ca)
+    with authority.running(ca.folder) as replica, ThreadPoolExecutor(8) as pool:
+        replies = pool.map(lambda url: certify(ca, token, "01", Key(), url=url), [ca.url, replica] * 4)
+        assert sorted(reply.status for reply in replies) == [200] + [400] * 7

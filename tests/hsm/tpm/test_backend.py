@@ -37,6 +37,7 @@ def use(key):
         public.verify(key.sign(b"message"), b"message", padding.PSS(padding.MGF1(digest), 32), digest)
     else:
         public.verify(key.sign(b"message"), b"message")
+        public.verify(key.sign_x509(b"message"), b"message")
 
 
 def openssl(swtpm, command, *arguments):
