@@ -52,9 +52,7 @@ def ways(
 def attests(ca: Authority, connection: Connection) -> bool:
     """Whether any device could pass an attestation."""
     try:
-        return connection.scalar(_ANY_ATTESTATION) is not None or bool(
-            ca.attestation.inventory.get().entries()
-        )
+        return connection.scalar(_ANY_ATTESTATION) is not None or bool(ca.attestation.inventory.get())
     except BadInput:
         return True
 

@@ -22,6 +22,7 @@ MIN_DURATION = 10
 MAX_DURATION = 100 * 365 * 86400
 CHALLENGES = ("http-01", "dns-01", "tls-alpn-01")
 
+_ORIGIN = r"https://(\[[0-9A-Fa-f:]+\]|[A-Za-z0-9.-]+)(:[0-9]{1,5})?/?"
 _PURPOSES = {"serverAuth": 1, "clientAuth": 2, "codeSigning": 3, "emailProtection": 4, "ipsecIKE": 17}
 _TOP = (
     *("hosts", "url", "database", "proofs", "require_invitation", "terms_of_service", "metrics"),
@@ -105,7 +106,7 @@ def read(folder: Path) -> Settings:
     limits = top.table("limits", (limit.name for limit in fields(Limits)))
     return Settings(
         hosts=_hosts(top),
-        url=_url(top, "url", r"https://[^/]+/?", "https://HOST or https://HOST:PORT").rstrip("/"),
+        url=_url(top, "url", _ORIGIN, "https://HOST or https://HOST:PORT").rstrip("/"),
         database=database_location(top.text("database", "authority.db"), folder),
         proofs=_choices(top, "proofs", [*DIALECTS, CSR], ["pk-01", "pop-01", CSR]),
         require_invitation=top.flag("require_invitation") if "require_invitation" in top else None,

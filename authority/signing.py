@@ -11,7 +11,7 @@ from cryptography import x509
 
 from hsm import SigningKey
 from hsm.algorithms import algorithm
-from hsm.backends import open_backend
+from hsm.backends import is_token, is_tpm, open_backend, storable
 from hsm.keys import Backend
 from hsm.userfiles import durable, pem
 from hsm.userfiles.text import read_bytes, read_value
@@ -21,7 +21,6 @@ from .errors import UsageError
 
 KEY_USAGES = ("digitalSignature", "nonRepudiation", "keyEncipherment", "dataEncipherment", "keyAgreement")
 _USAGE_BITS = (*KEY_USAGES, "keyCertSign", "cRLSign")
-_HARDWARE = ("pkcs11:", "tpm:")
 
 
 def extension(value: x509.ExtensionType, critical: bool = False) -> bytes:
@@ -72,13 +71,14 @@ class Signer:
         kind = algorithm(key_type)
         if kind.is_kem or kind.family == "slh-dsa":
             raise UsageError(f"a CA cannot sign with {kind.name}.\nUse p256, or ml-dsa-65")
+        where = storable(where) if where else None
         durable.make_folder(folder)
         backend = open_backend(where, folder)
         key = backend.existing() or backend.generate(kind)
         if not isinstance(key, SigningKey):
             raise UsageError(f"that {key.algorithm.name} key cannot sign, so it cannot issue certificates")
         durable.write(folder / backend.record_name, backend.record(key))
-        if where and where.lower().startswith(_HARDWARE):
+        if where and (is_token(where) or is_tpm(where)):
             durable.write(folder / "backend", where.encode())
         return cls(backend, key)
 

@@ -1,7 +1,9 @@
 """Our CA on loopback, and a resolver for its validators."""
 
 import contextlib
+import os
 import socketserver
+import subprocess
 import threading
 import time
 
@@ -12,6 +14,7 @@ import dns.rrset
 import pytest
 
 import authority
+from tests.support import program
 
 
 class Ca:
@@ -122,3 +125,21 @@ def validation(resolver, challenges=("http-01", "dns-01", "tls-alpn-01"), **sett
     lines = ["[validation]", f"challenges = {list(challenges)}", 'networks = ["127.0.0.1/32"]']
     lines.append(f'resolver = "{getattr(resolver, "address", resolver)}"')
     return "\n".join([*lines, *(f"{key} = {value}" for key, value in settings.items()), ""])
+
+
+@contextlib.contextmanager
+def ca_process(folder, port=0, log=None):
+    """`pkenroll ca serve`, from when it listens until the block ends. It has the `url` and `root` of a Ca."""
+    command = [program("pkenroll"), "ca", "serve", "--dir", folder, "--listen", f"127.0.0.1:{port}"]
+    with (
+        open(log or os.devnull, "a") as errors,
+        subprocess.Popen(
+            [*command, "--log-format", "json"], stdout=subprocess.PIPE, stderr=errors
+        ) as process,
+    ):
+        try:
+            process.url, process.root = process.stdout.readline().decode().strip(), folder / "root.pem"
+            assert process.url, "the CA did not start"
+            yield process
+        finally:
+            process.terminate()

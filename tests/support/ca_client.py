@@ -1,12 +1,15 @@
 """A raw ACME client for testing the CA. It shares no code with the agent, and can get anything wrong."""
 
 import base64
+import concurrent.futures
 import hashlib
 import hmac
 import http.client
 import importlib
 import json
 import ssl
+import threading
+import time
 import urllib.parse
 from typing import NamedTuple
 
@@ -54,7 +57,7 @@ def identifier(text):
 
 
 class Key:
-    def __init__(self, kind="p256"):
+    def __init__(self, kind="p256", secret=None):
         self.kind = kind
         if kind in ML_KEM:
             self.scheme = getattr(ml_kem, kind.upper().replace("-", "_"))
@@ -63,7 +66,7 @@ class Key:
             self.scheme = importlib.import_module(f"pqcrypto.sign.{kind.replace('-', '_')}")
             self.public, self.secret = self.scheme.keygen()
         else:
-            self.secret = self._generate(kind)
+            self.secret = secret or self._generate(kind)
             form = serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
             self.spki = self.secret.public_key().public_bytes(*form)
             return
@@ -169,12 +172,18 @@ class Client:
 
     def __init__(self, url, root, key=None, port=None):
         self.key, self.kid, self.nonce = key or Key(), None, None
-        self._host = urllib.parse.urlsplit(url)
+        self._url, self._root, self._host = url, root, urllib.parse.urlsplit(url)
         context = ssl.create_default_context(cafile=root)
         self.connection = http.client.HTTPSConnection(
             self._host.hostname, port or self._host.port, context=context, timeout=60
         )
         self.directory = self.http("GET", url).json
+
+    def twin(self, port=None):
+        """The same account on a connection of its own."""
+        other = Client(self._url, self._root, self.key, port)
+        other.kid = self.kid
+        return other
 
     def http(self, method, url, body=None, content_type="application/jose+json", headers=None):
         target = urllib.parse.urlsplit(url)
@@ -284,3 +293,52 @@ class Order:
 
     def certificate(self, request=None):
         return pem.unarmor(self.chain(request))[2]
+
+    def answer(self, challenge, **members):
+        """Start a validation, and wait for its end."""
+        found = self.client.post(challenge["url"], members).json
+        return until(lambda: settled(found) or settled(self.client.post(challenge["url"]).json))
+
+
+def settled(challenge):
+    return challenge if challenge["status"] != "processing" else None
+
+
+def failure(resource):
+    """The kind of problem that made a challenge or an order invalid."""
+    assert resource["status"] == "invalid", resource
+    return resource["error"]["type"].rpartition(":")[2]
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.05)
+    return result
+
+
+def member(ca, *allow, key=None, port=None):
+    """A client with an account, invited for `allow` if that is given."""
+    client = Client(ca.url, ca.root, key, port)
+    assert client.register(ca.invite(*allow) if allow else None).status == 201
+    return client
+
+
+def race(*attempts):
+    """Run the functions all at once, and return their results."""
+    barrier = threading.Barrier(len(attempts))
+
+    def run(attempt):
+        barrier.wait()
+        return attempt()
+
+    with concurrent.futures.ThreadPoolExecutor(len(attempts)) as pool:
+        return list(pool.map(run, attempts))
+
+
+def certificate_id(data):
+    """RFC 9773 section 4.1."""
+    certificate = x509.Certificate.load(data)
+    serial = certificate["tbs_certificate"]["serial_number"].contents
+    return f"{b64(certificate.authority_key_identifier)}.{b64(serial)}"
