@@ -7,6 +7,7 @@ import click
 from agent.core.revocation import REASONS
 from agent.host.state import State
 from agent.host.store import CertificateStore
+from hsm.userfiles.pem import read_certificates
 
 from . import output
 from .state_options import name_option, state_option
@@ -32,8 +33,16 @@ def _reason(_: click.Context, __: click.Parameter, text: str) -> str:
 @click.option(
     "--by-certificate-key", is_flag=True, help="Sign with the certificate's key, not the account's."
 )
+@click.option(
+    "--cert",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Revoke this one, from the same CA, instead.",
+)
 @output.json_option
-def revoke(state: Path | None, name: str, reason: str, by_certificate_key: bool, as_json: bool) -> None:
+def revoke(
+    state: Path | None, name: str, reason: str, by_certificate_key: bool, cert: Path | None, as_json: bool
+) -> None:
     """Revoke the live certificate, and stop renewing it."""
     import asyncio
 
@@ -43,8 +52,10 @@ def revoke(state: Path | None, name: str, reason: str, by_certificate_key: bool,
     from . import logs
 
     logs.start()
-    asyncio.run(management.revoke(_store(state, name), reason, by_certificate_key, SystemClock()))
-    text = f"Revoked {name}. It is not renewed until you run `pkenroll renew --force` or `pkenroll enroll`."
+    other = read_certificates(cert)[0] if cert else None
+    asyncio.run(management.revoke(_store(state, name), reason, by_certificate_key, SystemClock(), other))
+    after = "It is not renewed until you run `pkenroll renew --force` or `pkenroll enroll`."
+    text = f"Revoked {cert}." if cert else f"Revoked {name}. {after}"
     output.result(as_json, {"name": name, "revoked": True, "reason": reason}, text)
 
 

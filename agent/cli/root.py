@@ -12,13 +12,17 @@ from . import output
 _COMMANDS = {
     "account": "account",
     "attestation": "attestation",
+    "board": "board",
     "ca": "ca",
     "demo": "demo",
+    "device": "device",
     "enroll": "enroll",
+    "gateway": "gateway",
     "remove": "revoke",
     "renew": "renew",
     "revoke": "revoke",
     "run": "run",
+    "simulate": "simulate",
     "status": "status",
     "keys": "keys",
 }

@@ -81,14 +81,13 @@ class _Flow:
             try:
                 return placed, await self._plan(placed)
             except (checks.NotAccepted, BadReply):
-                self._notes.set(order=None)
+                pass
         refusals: "list[EnrollError]" = []
         for dialect in dialects:
             try:
                 placed = await placing.place(account, self._holder, request, self._notes, dialect)
                 answers = await self._plan(placed)
             except checks.NotAccepted as reason:
-                self._notes.set(order=None)
                 refusals.append(negotiation.unsupported(account.session, algorithm, str(reason)))
             except Problem as problem:
                 if problem.kind not in negotiation.WRONG_DIALECT:
@@ -104,13 +103,16 @@ class _Flow:
         raise refusals[0]
 
     async def _plan(self, placed: placing.Placed) -> Answers:
-        placing.settle_dialect(self._account, self._request, placed)
         answers = Answers(self._account, self._holder, self._request, self._poller)
-        # A new order with a declared key needs its proof, even if the CA calls it ready.
-        if member(placed.order, "status", str) == "pending" or (
-            placed.is_new and placed.declared.dialect.challenge
-        ):
-            answers.plan(placed.declared, await self._authorizations(placed.order))
+        try:
+            placing.settle_dialect(self._account, self._request, placed)
+            # A new order with a declared key needs its proof, even if the CA calls it ready.
+            is_pending = member(placed.order, "status", str) == "pending"
+            if is_pending or (placed.is_new and placed.declared.dialect.challenge):
+                answers.plan(placed.declared, await self._authorizations(placed.order))
+        except (checks.NotAccepted, BadReply):
+            self._notes.set(order=None)
+            raise
         return answers
 
     async def _validate(self, placed: placing.Placed, answers: Answers) -> "Json":
@@ -146,8 +148,8 @@ class _Flow:
 
     async def _why_not(self, order: "Json") -> EnrollError:
         self._notes.set(order=None)
-        if not order.get("error"):
-            for authorization in await self._authorizations(order):
-                if authorization.get("status") not in ("valid", "pending"):
-                    return failure_of(authorization)
+        for authorization in await self._authorizations(order):
+            failure = failure_of(authorization)
+            if isinstance(failure, Problem):
+                return failure
         return Problem(f"the order is {quoted(order['status'])}", order.get("error"))

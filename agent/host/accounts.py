@@ -49,7 +49,7 @@ class Connection:
         self._folder = state.accounts / hashlib.sha256(url.encode()).hexdigest()[:16]
         self._resources = resources
         self._account: Account | None = None
-        self.notes = FileNotes(self._folder / "ca.json", spare=True)
+        self.notes = FileNotes(self._folder / "ca.json", spare=True).mend()
         if self.notes.damage:
             log.warning("%s; run `pkenroll enroll` again if the CA's roots are needed", self.notes.damage)
         self.roots = list(roots) or [b64url_decode(root) for root in self.notes.get("roots") or ()]
@@ -130,7 +130,7 @@ class Connection:
         return where
 
     def _keys(self) -> FileNotes:
-        return FileNotes(self._folder / "key.json", spare=True)
+        return FileNotes(self._folder / "key.json", spare=True).mend()
 
     def _promote(self, keys: FileNotes) -> None:
         keys.set(current=keys.get("next"), next=None)

@@ -70,8 +70,10 @@ def sweep(state: State, places: Iterable[str | None]) -> None:
 
 
 def _records_in_use(state: State) -> list[bytes]:
-    files = [*state.certificates.glob("*/*/key.*"), *state.attestation.rglob("*")]
-    found = [path.read_bytes() for path in files if path.is_file()]
+    from .attestation import key_records
+
+    found = [path.read_bytes() for path in state.certificates.glob("*/[0-9]*/key.*")]
+    found += key_records(state.attestation)
     for path in state.accounts.glob("*/key.*"):
         found += [entry["record"].encode() for entry in (records.read(path) or {}).values()]
     return found

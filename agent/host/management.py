@@ -16,30 +16,31 @@ from .state import State
 from .store import CertificateStore
 
 
-async def revoke(store: CertificateStore, reason: str, by_certificate_key: bool, clock: Clock) -> None:
-    """The certificate is then no longer renewed, until `enroll` or `renew --force`."""
+async def revoke(
+    store: CertificateStore, reason: str, by_certificate_key: bool, clock: Clock, other: bytes | None = None
+) -> None:
+    """Revoke the live certificate, which is then not renewed until asked; or `other`, from the same CA."""
     async with store.state.locked():
         live = store.live()
-        if live is None:
+        ours = live.chain()[0] if live else None
+        leaf, ca = other or ours, (live.settings if live else store.settings()).ca
+        if leaf is None:
             raise EnrollError(f"{store.name} has no certificate to revoke")
-        if not live.settings.ca:
+        if not ca:
             raise ConfigError("a gateway enrolled this certificate.\nRevoke it at the CA: pkenroll ca revoke")
-        async with connect(store.state, live.settings.ca, clock) as connection:
-            leaf = live.chain()[0]
+        async with connect(store.state, ca, clock) as connection:
             if by_certificate_key:
                 with keys.live_key(store) as key:
                     if not isinstance(key, SigningKey):
-                        raise ConfigError(
-                            "an ML-KEM key cannot sign a revocation.\nLeave out --by-certificate-key"
-                        )
+                        raise ConfigError("an ML-KEM key cannot sign.\nLeave out --by-certificate-key")
                     await revocation.revoke(connection.session, leaf, reason, key, None)
             else:
                 account = await connection.account()
                 await revocation.revoke(connection.session, leaf, reason, account.key, await account.url())
-        store.abandon()
-        store.status().set(
-            revoked=live.certificate().serial.hex(), failures=None, last_error=None, next_check=None
-        )
+        if live and leaf == ours:
+            store.abandon()
+            serial = live.certificate().serial.hex()
+            store.status().set(revoked=serial, failures=None, last_error=None, next_check=None)
 
 
 async def remove(store: CertificateStore) -> None:

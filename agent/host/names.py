@@ -75,7 +75,13 @@ def read_invitation(file: Path, kid: str | None) -> tuple[str, bytes]:
 
 
 def decode_secret(text: str, origin: str) -> bytes:
-    plain = "".join(text.split()).strip("\"'").rstrip("=").replace("+", "-").replace("/", "_")
+    plain = (
+        "".join(line.strip() for line in text.splitlines())
+        .strip("\"'")
+        .rstrip("=")
+        .replace("+", "-")
+        .replace("/", "_")
+    )
     try:
         secret = b64url_decode(plain)
     except ValueError:

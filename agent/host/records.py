@@ -61,9 +61,13 @@ class FileNotes(Notes):
                 continue
             if values is not None:
                 self.values, self.damage = values, None
-                if copy != path:
-                    self.save()
                 break
+
+    def mend(self) -> "FileNotes":
+        """Write again any copy that differs. The caller holds the state's lock."""
+        if self.values and any(not p.exists() or p.read_bytes() != encode(self.values) for p in self._paths):
+            self.save()
+        return self
 
     def save(self) -> None:
         for path in self._paths:

@@ -47,6 +47,8 @@ class CertificateStore:
         """The newest that can be read."""
         for generation in reversed(self.generations()):
             return generation.settings
+        if spare := self._spare().get("settings"):
+            return Settings(**spare)
         raise Damaged(f"nothing in {self.folder} can be read.\nRun `pkenroll enroll` for it again")
 
     def generations(self) -> list[Generation]:
@@ -74,11 +76,12 @@ class CertificateStore:
     def abandon(self) -> None:
         """Drop what is staged; without a live pair, the certificate itself."""
         self._remove([number for number in self._numbers() if number > self._live_number()])
-        if not self._numbers():
+        if not self._numbers() and not self._spare().values:
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def go_live(self, generation: Generation) -> None:
         previous = self._live_number()
+        self._spare().set(settings=generation.settings.stored())
         durable.make_folder(self.state.live, 0o755)
         aside = self.state.live / f".{self.name}.new"
         aside.unlink(missing_ok=True)
@@ -124,6 +127,10 @@ class CertificateStore:
             source.rename(kept)
         if number:
             self.link.unlink()
+
+    def _spare(self) -> FileNotes:
+        """A second copy of the live settings, so that losing the only generation does not end renewal."""
+        return FileNotes(self.folder / "settings.json")
 
     def _live_number(self) -> int:
         try:

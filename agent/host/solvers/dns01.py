@@ -4,12 +4,13 @@ import hashlib
 import logging
 
 from agent.core.encoding import b64url
-from agent.core.errors import EnrollError
+from agent.core.errors import ConfigError, EnrollError
 
 from ..hooks import run_hook
 from .propagation import wait_until_visible
 
 MAX_STRING = 255  # bytes of one string in a TXT record
+MAX_VALUE = 45000  # a DNS message holds 64 KB, and the hook gets the value twice
 
 log = logging.getLogger("pkenroll")
 
@@ -30,6 +31,10 @@ class DnsHook:
         )
 
     async def deliver(self, identifier: tuple[str, str], token: str, proof: str) -> None:
+        if len(proof) > MAX_VALUE:
+            raise ConfigError(
+                "this key's proof is too long for a TXT record.\nUse --http-01 or --tls-alpn-01"
+            )
         record = (f"_acme-challenge.{identifier[1].removeprefix('*.')}.", proof)
         self._records.append(record)  # first, because a hook that fails may have done half its work
         await self._run("add", *record)

@@ -1,0 +1,53 @@
+"""agent.core under real MicroPython: every module loads, and its unit tests pass."""
+
+import json
+import os
+import runpy
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, program
+
+UNIT_TESTS = Path(__file__).parent / "portable" / "check_core.py"
+FUNCTIONS = {
+    name: value for name, value in runpy.run_path(str(UNIT_TESTS)).items() if name.startswith("test_")
+}
+RUNNER = """
+import check_core, json, sys
+for name in dir(check_core):
+    if name.startswith("test_"):
+        try:
+            getattr(check_core, name)()
+            print(json.dumps([name, "passed"]))
+        except Exception as error:
+            sys.print_exception(error, sys.stderr)
+"""
+
+
+def micropython(script):
+    environment = {**os.environ, "MICROPYPATH": f".frozen:{ROOT}:{UNIT_TESTS.parent}"}
+    command = [program("micropython"), "-X", "heapsize=4M", "-c", script]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture(scope="module")
+def on_micropython():
+    return micropython(RUNNER)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_on_cpython_and_micropython(on_micropython, name):
+    FUNCTIONS[name]()
+    assert json.dumps([name, "passed"]) in on_micropython.stdout, (
+        on_micropython.stderr + on_micropython.stdout
+    )
+
+
+def test_every_module_loads_on_micropython():
+    files = [
+        path for path in (ROOT / "agent/core").glob("*.py") if path.stem not in ("__init__", "interfaces")
+    ]
+    result = micropython("".join(f"import agent.core.{path.stem}\n" for path in files) + "print('loaded')")
+    assert result.stdout == "loaded\n", result.stderr

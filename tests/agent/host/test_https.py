@@ -1,0 +1,110 @@
+"""The HTTPS client: proxies, limits, and saying which hop failed."""
+
+import asyncio
+import contextlib
+import select
+import socket
+import socketserver
+import ssl
+import threading
+
+import pytest
+
+from agent.core.errors import TryLater
+from agent.core.wire import BadReply, ReplyLost
+from agent.host import https
+from hsm.userfiles.pem import read_certificates
+from tests.support.pebble import write_tls_pair
+
+
+@contextlib.contextmanager
+def serving(handle):
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            with contextlib.suppress(OSError):
+                handle(self.request)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
+        try:
+            yield server.server_address[1]
+        finally:
+            server.shutdown()
+
+
+def get(url, root):
+    with contextlib.closing(https.Https(read_certificates(root))) as client:
+        return asyncio.run(client.request("GET", url))
+
+
+def test_a_proxy_is_used_unless_no_proxy_lists_the_ca(ca, monkeypatch):
+    seen = []
+
+    def tunnel(client):
+        seen.append(client.recv(4096))
+        with socket.create_connection(("127.0.0.1", ca.port)) as upstream:
+            client.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+            while data := (source := select.select([client, upstream], [], [])[0][0]).recv(65536):
+                (upstream if source is client else client).sendall(data)
+
+    with serving(tunnel) as port:
+        for variable in ("https_proxy", "no_proxy", "NO_PROXY"):
+            monkeypatch.delenv(variable, raising=False)
+        monkeypatch.setenv("HTTPS_PROXY", f"http://user:pass%21@127.0.0.1:{port}")
+        assert get(ca.url, ca.root).status == 200
+        assert seen[0].startswith(f"CONNECT 127.0.0.1:{ca.port} ".encode())
+        assert b"Basic dXNlcjpwYXNzIQ==" in seen[0]
+    with pytest.raises(TryLater, match=f"through the proxy 127.0.0.1:{port}") as error:
+        get(ca.url, ca.root)
+    assert "pass" not in str(error.value)
+    monkeypatch.setenv("NO_PROXY", "ca.example, 127.0.0.1")
+    assert get(ca.url, ca.root).status == 200
+
+
+def endless(connection):
+    connection.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+    for _ in range(1000):
+        connection.sendall(bytes(65536))
+
+
+def dripping(connection):
+    connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 100000\r\n\r\n")
+    for _ in range(400):
+        connection.sendall(b"x")
+        select.select([connection], [], [], 0.05)
+
+
+@pytest.mark.parametrize(
+    ("reply", "error", "reason"),
+    [
+        (endless, BadReply, "longer than 1048576 bytes"),
+        (dripping, ReplyLost, "timed out"),
+        (
+            lambda c: c.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nx"),
+            ReplyLost,
+            "connection to 127",
+        ),
+        (lambda c: c.sendall(b"\x1b[2J nonsense\r\n"), ReplyLost, "connection to 127"),
+    ],
+)
+def test_a_reply_past_the_limits_is_refused(tmp_path, monkeypatch, reply, error, reason):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    root, key = write_tls_pair(tmp_path)
+    context.load_cert_chain(root, key)
+    monkeypatch.setattr(https, "TIMEOUT", 1 if reply is dripping else 30)
+
+    def answer(plain):
+        with context.wrap_socket(plain, server_side=True) as connection:
+            connection.recv(4096)
+            reply(connection)
+
+    with serving(answer) as port, pytest.raises(error, match=reason) as raised:
+        get(f"https://127.0.0.1:{port}/", root)
+    assert "\x1b" not in str(raised.value)
+
+
+@pytest.mark.parametrize("url", ["http://127.0.0.1:1/", "https://127.0.0.1:port/", "https://"])
+def test_only_https_urls_are_followed(ca, url):
+    with pytest.raises(BadReply):
+        get(url, ca.root)

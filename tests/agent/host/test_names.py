@@ -1,0 +1,68 @@
+"""Identifiers and invitations as people type them."""
+
+import pytest
+
+from agent.core.errors import ConfigError
+from agent.host.names import parse_identifier, parse_identifiers, read_invitation
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (" Meter-17.Plant.Example. ", "dns:meter-17.plant.example"),
+        ("DNS: *.plant.example", "dns:*.plant.example"),
+        ("*.B\u00fccher.example", "dns:*.xn--bcher-kva.example"),
+        ("192.0.2.1", "ip:192.0.2.1"),
+        ("[2001:DB8:0::1]", "ip:2001:db8::1"),
+        ("IP:2001:db8::1", "ip:2001:db8::1"),
+        ("Permanent_Identifier:00Ab 7", "permanent-identifier:00Ab 7"),
+        ("hardware-module:0007/1.2.3", "hardware-module:0007/1.2.3"),
+    ],
+)
+def test_ordinary_spellings(typed, meant):
+    assert parse_identifiers([typed, meant]) == [meant]
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        "",
+        "a b",
+        "https://a.example",
+        "192.168.01.1",
+        "ip:a.example",
+        "ip:fe80::1%eth0",
+        "email:a@b",
+        "a.example,b.example",
+        "\u2603..",
+        "x" * 64,
+    ],
+)
+def test_anything_else_is_refused_as_it_was_typed(typed):
+    with pytest.raises(ConfigError, match="is not an identifier") as error:
+        parse_identifier(typed)
+    assert repr(typed) in str(error.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("text", ["-_8", " +/8=\r\n", '"-_8"', "-_\n8", '{"kid": "k", "key": "-_8"}'])
+def test_an_invitation_key_in_any_ordinary_form(tmp_path, text, encoding):
+    (tmp_path / "key").write_text(text, encoding)
+    assert read_invitation(tmp_path / "key", " k ") == ("k", b"\xfb\xff")
+
+
+@pytest.mark.parametrize(
+    ("text", "kid"),
+    [
+        ("hunter2!", "k"),
+        ("", "k"),
+        ("hunter22", None),
+        ('{"key": "hunter22"}', None),
+        ("kid hunter2\nkey hunter2", "k"),
+    ],
+)
+def test_a_bad_invitation_names_the_file_and_not_the_secret(tmp_path, text, kid):
+    (tmp_path / "key").write_text(text)
+    with pytest.raises(ConfigError, match=str(tmp_path)) as error:
+        read_invitation(tmp_path / "key", kid)
+    assert "hunter" not in str(error.value)
