@@ -1,11 +1,7 @@
 """The agent against Pebble, which rejects a quarter of all nonces and reuses authorizations."""
 
-import contextlib
-import functools
-import http.server
 import json
 import sys
-import threading
 
 import pytest
 from cryptography import x509
@@ -14,7 +10,7 @@ from agent.core.errors import EnrollError
 from tests.support import pkenroll
 from tests.support.agent import Agent, assert_pair_matches, wire
 from tests.support.hosts import name
-from tests.support.pebble import Pebble, start_pebble
+from tests.support.pebble import Pebble, start_pebble, web_server
 
 __all__ = ["name", "start_pebble", "wire"]
 
@@ -92,17 +88,6 @@ def test_an_ignored_popkey_falls_back_to_a_csr_and_is_remembered(agent, wire, ca
     placed = [exchange for exchange in wire.sent("newOrder") if exchange.response.status == 201]
     assert [b"popKey" in exchange.payload for exchange in placed] == [True, False]
     assert "ignored the popKey" in caplog.text
-
-
-@contextlib.contextmanager
-def web_server(root, port):
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=root)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", port), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
-        try:
-            yield
-        finally:
-            server.shutdown()
 
 
 def test_a_webroot_is_left_as_it_was_after_failure_and_success(agent, pebble, tmp_path, name):

@@ -3,11 +3,14 @@
 import base64
 import contextlib
 import datetime
+import functools
+import http.server
 import ipaddress
 import json
 import os
 import ssl
 import subprocess
+import threading
 import urllib.request
 
 import pytest
@@ -53,6 +56,21 @@ def background(command, port, log, env=None, cwd=None):
     finally:
         process.terminate()
         process.wait()
+
+
+@contextlib.contextmanager
+def web_server(root, port):
+    class Quiet(http.server.SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+    handler = functools.partial(Quiet, directory=root)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", port), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
 
 
 class Pebble:

@@ -1,8 +1,6 @@
 """Every dialect, with every key type, with every way of proving a name, against our CA."""
 
 import functools
-import http.server
-import threading
 from pathlib import Path
 
 import pytest
@@ -13,6 +11,7 @@ from hsm.algorithms import names
 from tests.support import free_port
 from tests.support.agent import Agent
 from tests.support.ca import Ca, Dns, validation
+from tests.support.pebble import web_server
 
 DIALECTS = ("pk-01", "pop-01", "pk-01-05", "csr")
 CHALLENGES = ("invitation", "http-01", "dns-01", "tls-alpn-01")
@@ -160,14 +159,9 @@ def test_a_hook_that_fails_on_the_second_name_has_both_removed(site, tmp_path, n
 
 
 def test_a_port_in_use_is_named_and_a_webroot_works_beside_its_server(site, tmp_path, name):
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     agent = Agent(tmp_path / "state", site, id=[name], key_type="ml-kem-768")
-    with http.server.HTTPServer(("127.0.0.1", site.http_port), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
-        try:
-            with pytest.raises(EnrollError, match=f"cannot listen on 127.0.0.1:{site.http_port}.*in use"):
-                agent.enroll(**site.answering["http-01"])
-            assert agent.enroll(webroot=tmp_path)
-        finally:
-            server.shutdown()
+    with web_server(tmp_path, site.http_port):
+        with pytest.raises(EnrollError, match=f"cannot listen on 127.0.0.1:{site.http_port}.*in use"):
+            agent.enroll(**site.answering["http-01"])
+        assert agent.enroll(webroot=tmp_path)
     assert not Path(tmp_path, ".well-known").exists()

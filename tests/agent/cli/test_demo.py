@@ -1,0 +1,31 @@
+import json
+
+from cryptography import x509
+
+from agent.simulator import demo
+from tests.support import pkenroll, program
+
+
+def test_the_demo_shows_each_step_the_certificate_and_the_same_secret_twice(tmp_path):
+    program("micropython")
+    result = pkenroll("demo", cwd=tmp_path)
+    for step in ("real MicroPython", "pk-01: proved possession", "device-attest-01", "no CSR"):
+        assert step in result.stderr
+    assert "ML-KEM-768 (2.16.840.1.101.3.4.4.2)" in result.stdout
+    sent, recovered = (line.split()[-1] for line in result.stdout.splitlines() if "SHA-256" in line)
+    assert sent == recovered
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_demo_as_json():
+    document = json.loads(pkenroll("demo", "--json").stdout)
+    leaf, issuer = x509.load_pem_x509_certificates(document["chain"].encode())
+    leaf.verify_directly_issued_by(issuer)
+    assert document["verified"]
+
+
+def test_the_demo_says_when_it_has_to_use_cpython(tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "find_micropython", lambda: None)
+    said = []
+    assert demo.run_demo(tmp_path, lambda _, what: said.append(what)).runtime == "cpython"
+    assert any("runs on CPython" in line for line in said)
