@@ -2,7 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint components clean
+FUZZ_SECONDS ?= 600
+
+# The tests start hundreds of processes, which should not each compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint bench fuzz components clean
 
 demo: .venv/demo.done
 	$(BIN)/pkenroll demo
@@ -15,6 +20,13 @@ lint: .venv/dev.done
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: components
+	$(BIN)/python -m tests.benchmarks.table
+
+fuzz: .venv/dev.done
+	$(INSTALL) atheris
+	$(BIN)/python -m tests.fuzz.run $(FUZZ_SECONDS)
 
 components: .venv/dev.done
 	tools/install-components.sh

@@ -3,6 +3,7 @@
 Whole processes, taken in turn; the medians of ROUNDS rounds after one to warm the caches.
 """
 
+import itertools
 import os
 import statistics
 import subprocess
@@ -17,7 +18,10 @@ from tests.support.pebble import Pebble, web_server
 ROUNDS = 7
 # ru_maxrss of a child starts at its parent's, so a small process does the measuring.
 TIME = ["/usr/bin/time", "-f", "%M", "-o"]
-UACME_HOOK = '#!/bin/sh\n[ "$2" = http-01 ] || exit 1\n[ "$1" = begin ] && printf %s "$5" > {0}/"$4" || rm -f {0}/"$4"\n'
+UACME_HOOK = """#!/bin/sh
+[ "$2" = http-01 ] || exit 1
+if [ "$1" = begin ]; then printf %s "$5" > {0}/"$4"; else rm -f {0}/"$4"; fi
+"""
 
 
 def certbot(pebble, state):
@@ -65,7 +69,7 @@ def run(command, pebble):
     paths = [
         line.split()[-4] for line in pebble.log.read_text()[logged:].splitlines() if "calling handler" in line
     ]
-    polls = sum(a == b and a in ("/my-order/", "/authZ/") for a, b in zip(paths, paths[1:], strict=False))
+    polls = sum(a == b and a in ("/my-order/", "/authZ/") for a, b in itertools.pairwise(paths))
     return {
         "seconds": seconds,
         "mib": int(memory.read_text()) / 1024,
