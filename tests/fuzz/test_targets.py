@@ -1,0 +1,15 @@
+"""The fuzzer's checks, on seeded damage to its starting inputs."""
+
+import random
+
+import pytest
+
+from tests.agent.core.test_parsers import mutated
+from tests.fuzz.targets import TARGETS
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_each_parser_holds_its_properties(name):
+    rng, (check, seeds) = random.Random(name), TARGETS[name]
+    for data in [*seeds, *(mutated(rng, rng.choice(seeds)) for _ in range(2000))]:
+        assert check(data) is None
