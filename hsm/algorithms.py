@@ -6,34 +6,28 @@ from .errors import BadInput
 _NIST = "2.16.840.1.101.3.4."
 _RSA = "1.2.840.113549.1.1."
 
-# family: (name, size, OID of the curve or parameter set, ciphertext length or hash width), ...
-_ROWS = {
-    "ec": (
-        ("p256", 32, "1.2.840.10045.3.1.7", 256),
-        ("p384", 48, "1.3.132.0.34", 384),
-        ("p521", 66, "1.3.132.0.35", 512),
-    ),
-    "ed25519": (("ed25519", 32, "1.3.101.112", 0),),
-    "rsa": (("rsa2048", 2048, "1", 256), ("rsa3072", 3072, "1", 256), ("rsa4096", 4096, "1", 256)),
-    "ml-kem": (
-        ("ml-kem-512", 800, "4.1", 768),
-        ("ml-kem-768", 1184, "4.2", 1088),
-        ("ml-kem-1024", 1568, "4.3", 1568),
-    ),
-    "ml-dsa": (
-        ("ml-dsa-44", 1312, "3.17", 0),
-        ("ml-dsa-65", 1952, "3.18", 0),
-        ("ml-dsa-87", 2592, "3.19", 0),
-    ),
-    "slh-dsa": (
-        ("slh-dsa-sha2-128s", 32, "3.20", 0),
-        ("slh-dsa-sha2-128f", 32, "3.21", 0),
-        ("slh-dsa-sha2-192s", 48, "3.22", 0),
-        ("slh-dsa-sha2-192f", 48, "3.23", 0),
-        ("slh-dsa-sha2-256s", 64, "3.24", 0),
-        ("slh-dsa-sha2-256f", 64, "3.25", 0),
-    ),
-}
+# Family, name, size, OID of the curve or parameter set, and ciphertext length or hash width.
+# It is text because as tuples it would take a board five times the heap.
+_ROWS = """\
+ec p256 32 1.2.840.10045.3.1.7 256
+ec p384 48 1.3.132.0.34 384
+ec p521 66 1.3.132.0.35 512
+ed25519 ed25519 32 1.3.101.112 0
+rsa rsa2048 2048 1 256
+rsa rsa3072 3072 1 256
+rsa rsa4096 4096 1 256
+ml-kem ml-kem-512 800 4.1 768
+ml-kem ml-kem-768 1184 4.2 1088
+ml-kem ml-kem-1024 1568 4.3 1568
+ml-dsa ml-dsa-44 1312 3.17 0
+ml-dsa ml-dsa-65 1952 3.18 0
+ml-dsa ml-dsa-87 2592 3.19 0
+slh-dsa slh-dsa-sha2-128s 32 3.20 0
+slh-dsa slh-dsa-sha2-128f 32 3.21 0
+slh-dsa slh-dsa-sha2-192s 48 3.22 0
+slh-dsa slh-dsa-sha2-192f 48 3.23 0
+slh-dsa slh-dsa-sha2-256s 64 3.24 0
+slh-dsa slh-dsa-sha2-256f 64 3.25 0"""
 
 
 class Algorithm:
@@ -65,7 +59,7 @@ class Algorithm:
 
 
 def names() -> "list[str]":
-    return sorted(row[0] for rows in _ROWS.values() for row in rows)
+    return sorted(row.split()[1] for row in _ROWS.split("\n"))
 
 
 def _plain(name: str) -> str:
@@ -75,8 +69,8 @@ def _plain(name: str) -> str:
 def algorithm(name: str) -> Algorithm:
     """The key type of this name, in any letter case, with or without its hyphens."""
     plain = _plain(name)
-    for family, rows in _ROWS.items():
-        for row in rows:
-            if row[0] == name or _plain(row[0]) == plain:
-                return Algorithm(family, *row)
+    for row in _ROWS.split("\n"):
+        family, known, size, oid, detail = row.split()
+        if known.replace("-", "") == plain:
+            return Algorithm(family, known, int(size), oid, int(detail))
     raise BadInput(f"{name!r} is not a key type.\nUse one of: {', '.join(names())}")
