@@ -91,6 +91,7 @@ def block(
 ) -> list[str]:
     """Issue nothing more for this identifier, and revoke its certificates. Returns their serials."""
     with ca.database.writing() as connection:
+        ca.database.lock_policy(connection, to_change=True)
         if insert_new(connection, schema.blocks, subject=str(identifier), time=ca.now()):
             audit.record(connection, ca.now(), "blocked", identifier=str(identifier))
         return _revoke_all(ca, connection, _naming(identifier), reason)
@@ -120,6 +121,7 @@ def close_account(ca: Authority, account: str) -> None:
             raise UsageError(f"this CA has no account {account!r}.\nSee: pkenroll ca list --json")
         cancel_orders(ca, connection, account)
         audit.record(connection, ca.now(), "account_revoked", account=account)
+    ca.database.scrub()
 
 
 def withdraw(ca: Authority, kid: str) -> None:

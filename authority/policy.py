@@ -18,24 +18,22 @@ from .wire import unb64
 INVITATION = "invitation"
 ATTESTATION = "device-attest-01"
 
-_BLOCK = select(blocks.c.time).where(blocks.c.subject == bindparam("subject"))
+_BLOCK = select(blocks.c.time).where(blocks.c.subject == bindparam("name"))
 _ANY_ATTESTATION = select(attestations.c.serial).limit(1)
-_OWNER = select(owners.c.account).where(owners.c.identifier == bindparam("identifier"))
-
-
-def is_blocked(connection: Connection, subject: str) -> bool:
-    return connection.scalar(_BLOCK, {"subject": subject}) is not None
+_OWNER = select(owners.c.account).where(owners.c.identifier == bindparam("name"))
+_STANDING = select(_BLOCK.scalar_subquery(), _OWNER.scalar_subquery())
 
 
 def ways(
     ca: Authority, connection: Connection, account: str, patterns: Sequence[str], identifier: Identifier
 ) -> list[str]:
     """What would authorize this account for this identifier: its invitation, or one of some challenges."""
-    if is_blocked(connection, str(identifier)):
+    blocked, owner = connection.execute(_STANDING, {"name": str(identifier)}).one()
+    if blocked is not None:
         raise rejected(identifier, "the operator has blocked it")
     if identifier.type == "hardware-module" or ca.attestation.knows(connection, identifier):
         return [ATTESTATION]
-    if connection.scalar(_OWNER, {"identifier": str(identifier)}) not in (None, account):
+    if owner not in (None, account):
         raise _taken(identifier)
     if _is_invited(ca, patterns, identifier):
         return [INVITATION]
@@ -87,7 +85,7 @@ def challenges_for(ca: Authority, identifier: Identifier) -> list[str]:
 
 
 def check_key(connection: Connection, key: PublicKey, problem: str) -> None:
-    if is_blocked(connection, f"key:{key.fingerprint}"):
+    if connection.scalar(_BLOCK, {"name": f"key:{key.fingerprint}"}) is not None:
         raise Problem(problem, "this key was reported as compromised; make a new one")
 
 
@@ -98,7 +96,7 @@ def claim(connection: Connection, account: str, invited: Sequence[Identifier]) -
         name = str(identifier)
         if insert_new(connection, owners, identifier=name, account=account):
             taken.append(name)
-        elif connection.scalar(_OWNER, {"identifier": name}) != account:
+        elif connection.scalar(_OWNER, {"name": name}) != account:
             connection.execute(owners.delete().where(owners.c.identifier.in_(taken)))
             raise _taken(identifier)
 

@@ -16,7 +16,7 @@ from . import audit
 from . import settings as settings_file
 from .context import Authority, Clock
 from .errors import UsageError
-from .signing import Signer, Template, extension, key_usage
+from .signing import Signer, Template, extension, key_usage, subject_key
 from .storage.database import Database
 
 ROOT_KEY = "root-key"
@@ -127,7 +127,11 @@ def rotate(ca: Authority, root_key: Path | None, key_type: str | None, where: st
             raise UsageError(f"{root_key} holds the root of another CA")
         name = str(root.subject.get_attributes_for_oid(x509.NameOID.ORGANIZATION_NAME)[0].value)
         key_type = key_type or root.key_type
-        _make(draft, name, f"issuer {number}", key_type, root, ca.now(), ISSUER_LIFETIME, where).close()
+        issuer = _make(draft, name, f"issuer {number}", key_type, root, ca.now(), ISSUER_LIFETIME, where)
+        issuer.close()
+    if any(subject_key(ca.issuers.certificate(each)) == issuer.spki for each in ca.issuers.numbers()):
+        shutil.rmtree(draft)
+        raise UsageError("that key has issued before.\nName a new one with --key")
     draft.rename(ca.issuers.folder / str(number))
     durable.sync_folder(ca.issuers.folder)
     with ca.database.writing() as connection:

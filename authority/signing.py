@@ -108,6 +108,7 @@ class Signer:
         self._name = parsed.subject.public_bytes()
         self.subject = parsed.subject
         self.pem = pem.to_pem("CERTIFICATE", certificate)
+        self.not_before = int(parsed.not_valid_before_utc.timestamp())
         self.not_after = int(parsed.not_valid_after_utc.timestamp())
 
     def sign_certificate(self, template: Template) -> bytes:
@@ -164,6 +165,7 @@ class Issuers:
     def __init__(self, folder: Path) -> None:
         self.folder = folder / "issuers"
         self._open: dict[int, Signer] = {}
+        self._certificates: dict[int, bytes] = {}
         self._lock = threading.Lock()
 
     def numbers(self) -> list[int]:
@@ -175,6 +177,12 @@ class Issuers:
         if not numbers:
             raise UsageError(f"{self.folder} holds no issuing key.\nMake one: pkenroll ca rotate")
         return numbers[-1]
+
+    def certificate(self, number: int) -> bytes:
+        """It needs no key, so that devices can renew away from an issuer whose token has died."""
+        if number not in self._certificates:
+            self._certificates[number] = pem.read_certificates(self.folder / str(number) / "cert.pem")[0]
+        return self._certificates[number]
 
     def __getitem__(self, number: int) -> Signer:
         with self._lock:

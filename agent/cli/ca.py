@@ -1,5 +1,6 @@
 """`pkenroll ca`: make a CA, run it, and invite devices."""
 
+import logging
 import signal
 import threading
 import time
@@ -56,6 +57,7 @@ def serve(folder: Path, listen: str, log_format: str, as_json: bool) -> None:
     from authority import running
 
     logs.start(log_format)
+    logging.getLogger().handlers = logging.getLogger("pkenroll").handlers  # for the HTTP server's warnings
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())

@@ -37,7 +37,7 @@ _MACS = {"HS256": "sha256", "HS384": "sha384", "HS512": "sha512"}
 
 def new_account(request: Request) -> Reply:
     jws = envelope(request)
-    key, thumbprint = by_key(request, jws)
+    key, thumbprint = by_key(jws)
     asked = json_object(jws.payload, "the payload")
     with request.ca.database.reading() as connection:
         if known := find_account(connection, "thumbprint", thumbprint):

@@ -74,7 +74,7 @@ def _answer(
     with ca.database.writing() as connection, state.editing(ca, connection, order_id, account.id) as order:
         authorization, challenge = _find(order, position, kind)
         is_open = challenge.status == authorization.status == "pending"
-        if not is_open and challenge.type == order.dialect.removesuffix("-05"):
+        if not is_open and (challenge.is_proof or order.dialect == PK01_05.name):
             raise malformed(f"a proof has one try, and this challenge is {challenge.status}")
         if challenge.is_proof:
             _check_proof(ca, connection, order, authorization, challenge, binary(answer, "proof"))

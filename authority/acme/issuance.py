@@ -1,5 +1,6 @@
 """Finalization, and the certificate that comes of it (RFC 8555 section 7.4, -07 section 6)."""
 
+import functools
 import re
 from typing import Any
 
@@ -87,6 +88,7 @@ def _complete(
 def _check_again(
     ca: Authority, connection: Connection, account: Account, order: Order, key: PublicKey
 ) -> None:
+    ca.database.lock_policy(connection)
     if order.profile not in ca.settings.profiles:
         raise Problem("invalidProfile", f"this CA no longer has the profile {order.profile}")
     if not order.needs_csr:
@@ -113,6 +115,8 @@ def _issue(request: Request, connection: Connection, order: Order, key: PublicKe
     ca, now = request.ca, request.ca.now()
     number = ca.issuers.newest()
     issuer = ca.issuers[number]
+    if now < issuer.not_before:
+        raise try_later("the CA's clock is wrong: it is earlier than the issuing certificate", 60)
     if issuer.not_after <= now:
         raise try_later("the issuing certificate has expired; the operator must rotate it", 3600)
     profile = ca.settings.profiles[order.profile]
@@ -125,7 +129,7 @@ def _issue(request: Request, connection: Connection, order: Order, key: PublicKe
     ]
     subject = _subject(names, serial)
     crl_url = f"{ca.settings.crl_url or request.service.url + '/crl'}/{number}.crl"
-    extensions = _extensions(profile, key, crl_url)
+    extensions = list(_extensions(profile, key.kind.name, crl_url))
     if names:
         alternatives = x509.SubjectAlternativeName([name.general_name() for name in names])
         extensions.append(extension(alternatives, critical=not subject.rdns))
@@ -151,24 +155,29 @@ def _subject(names: list[Identifier], serial: int) -> x509.Name:
     for name in short:
         if name.type == "dns":
             return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name.value)])
-    numbers = [name.value for name in short if name.is_device and _PRINTABLE.fullmatch(name.value)]
+    numbers = [
+        name.value
+        for name in short
+        if name.type == "permanent-identifier" and _PRINTABLE.fullmatch(name.value)
+    ]
     if not names:
         numbers = [f"{serial:x}"]  # RFC 5280 needs a subject where there is no alternative name
     return x509.Name([x509.NameAttribute(x509.NameOID.SERIAL_NUMBER, number) for number in numbers[:1]])
 
 
-def _extensions(profile: Profile, key: PublicKey, crl_url: str) -> list[bytes]:
-    usages = [usage for usage in profile.key_usage if key.kind.name.startswith(_CAPABLE.get(usage, ""))]
+@functools.lru_cache(256)
+def _extensions(profile: Profile, key_type: str, crl_url: str) -> tuple[bytes, ...]:
+    usages = [usage for usage in profile.key_usage if key_type.startswith(_CAPABLE.get(usage, ""))]
     point = x509.DistributionPoint([x509.UniformResourceIdentifier(crl_url)], None, None, None)
     extensions = [
         # RFC 9935 section 5: an ML-KEM key has keyEncipherment and no other usage.
-        key_usage(["keyEncipherment"] if key.kind.is_kem else usages or ["digitalSignature"]),
+        key_usage(["keyEncipherment"] if key_type.startswith("ml-kem") else usages or ["digitalSignature"]),
         extension(x509.BasicConstraints(False, None), True),
         extension(x509.CRLDistributionPoints([point])),
     ]
     if profile.purposes:
         extensions.append(extension(x509.ExtendedKeyUsage(profile.purposes)))
-    return extensions
+    return tuple(extensions)
 
 
 def certificate(request: Request, serial: str) -> Reply:
@@ -179,5 +188,7 @@ def certificate(request: Request, serial: str) -> Reply:
         raise not_found("certificate")
     if row.account != account.id:
         raise Problem("unauthorized", "this is another account's resource")
-    chain = to_pem("CERTIFICATE", row.der) + request.ca.issuers[row.issuer].pem
+    chain = b"".join(
+        to_pem("CERTIFICATE", each) for each in (row.der, request.ca.issuers.certificate(row.issuer))
+    )
     return Reply(chain, content_type="application/pem-certificate-chain")

@@ -9,6 +9,7 @@ from .. import records
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
 from ..policy import ATTESTATION
+from ..signing import key_id, subject_key
 from ..storage.schema import certificates
 from ..wire import timestamp, unb64
 from .request import Reply, Request
@@ -22,11 +23,11 @@ MAX_RETRY_AFTER = 6 * 3600
 def _identified(ca: Authority, connection: Connection, text: object) -> Row[Any] | None:
     """Section 4.1: the issuer's key identifier and the serial number, joined by a dot."""
     try:
-        key_id, serial = map(unb64, text.split(".") if isinstance(text, str) else ())
+        issuer_id, serial = map(unb64, text.split(".") if isinstance(text, str) else ())
     except ValueError:
         raise malformed("a certificate is named by two base64url values, joined by a dot") from None
     row = records.find(connection, serial.hex())
-    return row if row and ca.issuers[row.issuer].key_id == key_id else None
+    return row if row and key_id(subject_key(ca.issuers.certificate(row.issuer))) == issuer_id else None
 
 
 def information(request: Request, text: str) -> Reply:
@@ -39,7 +40,7 @@ def information(request: Request, text: str) -> Reply:
     if row.revoked is not None:
         start, end = row.not_before - 1, row.not_before  # in the past for every clock: renew now
     retry_after = max(1, min(MAX_RETRY_AFTER, lifetime // 10))
-    window = {"start": timestamp(start), "end": timestamp(end)}
+    window = {"start": timestamp(start), "end": timestamp(max(end, start + 1))}
     return Reply({"suggestedWindow": window}, headers={"Retry-After": str(retry_after)})
 
 

@@ -79,16 +79,17 @@ def patterns_of(account: Account) -> list[str]:
 def envelope(request: Request) -> Jws:
     """The request's JWS, checked in all but its signature."""
     jws = Jws.parse(json_object(request.body, "the request"))
+    _spend_nonce(request, jws.header)
     jws.check_algorithm()
     if jws.header["url"] != request.base + request.path:
         raise Problem("unauthorized", f"the url in the JWS must be {request.base}{request.path}")
     return jws
 
 
-def by_key(request: Request, jws: Jws) -> tuple[PublicKey, str]:
+def by_key(jws: Jws) -> tuple[PublicKey, str]:
     """Authenticate by the key in the header. Returns it and its thumbprint."""
     key, thumbprint = read_jwk(jws.header.get("jwk"))
-    _authenticate(request, jws, key)
+    jws.verify(key)
     return key, thumbprint
 
 
@@ -101,7 +102,7 @@ def by_account(request: Request, jws: Jws) -> Account:
         account = match and find_account(connection, "id", match[1])
     if account is None:
         raise Problem("accountDoesNotExist", "this CA has no account at that URL")
-    _authenticate(request, jws, _account_key(account.spki))
+    jws.verify(_account_key(account.spki))
     return in_good_standing(account)
 
 
@@ -124,10 +125,10 @@ def in_good_standing(account: Account) -> Account:
     return account
 
 
-def _authenticate(request: Request, jws: Jws, key: PublicKey) -> None:
-    jws.verify(key)
-    if "nonce" in jws.header:
-        binary(jws.header, "nonce")
-        if request.service.nonces.spend(jws.header["nonce"]):
+def _spend_nonce(request: Request, header: dict[str, Any]) -> None:
+    """Section 6.5: a nonce is spent by appearing in a request, whatever becomes of that request."""
+    if "nonce" in header:
+        binary(header, "nonce")
+        if request.service.nonces.spend(header["nonce"]):
             return
     raise Problem("badNonce", "the nonce is missing, spent or stale; use the one in this response")

@@ -19,7 +19,7 @@ from .request import Reply, Request, by_account, by_key, envelope
 def revoke(request: Request) -> Reply:
     ca, jws = request.ca, envelope(request)
     account = by_account(request, jws).id if "kid" in jws.header else None
-    spki = None if account else by_key(request, jws)[0].spki
+    spki = None if account else by_key(jws)[0].spki
     asked = json_object(jws.payload, "the payload")
     reason = 0 if asked.get("reason") is None else asked["reason"]
     if type(reason) is not int or reason not in records.REASONS.values():

@@ -18,7 +18,6 @@ from ..signing import Signer, Template, extension, key_usage
 
 LIFETIME = 90 * 86400
 RENEW_AFTER = 30 * 86400
-BACKDATE = 86400
 
 
 class Https:
@@ -32,8 +31,8 @@ class Https:
         self._renew()
 
     def keep_fresh(self) -> None:
-        """Also after the clock has been set back. Call it on the thread that accepts connections."""
-        if not -BACKDATE / 2 < time.time() - self._made < RENEW_AFTER:
+        """Call it on the thread that accepts connections."""
+        if time.time() - self._made >= RENEW_AFTER:
             self._renew()
 
     def _renew(self) -> None:
@@ -51,8 +50,9 @@ class Https:
             extension(x509.SubjectAlternativeName(names)),
         ]
         subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "ACME server")])
+        # It starts when the CA did, so a device whose clock stood still can connect and learn the time.
         leaf = self._signer.sign_certificate(
-            Template(subject, spki, now - BACKDATE, now + LIFETIME, extensions)
+            Template(subject, spki, self._signer.not_before, now + LIFETIME, extensions)
         )
         # ssl reads keys only from files, so the key passes through one under a password that is kept nowhere.
         password = ssl.RAND_bytes(24).hex().encode()

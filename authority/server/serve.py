@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import resource
 import socket
 import threading
 import time
@@ -24,6 +25,7 @@ from .https import Https
 from .metrics import exporting
 
 BACKLOG = 4096
+SPARE_FILES = 256
 TICK_SECONDS = 1
 SWEEP_SECONDS = 60
 SHUTDOWN_SECONDS = 10
@@ -44,6 +46,7 @@ def running(
         stack.enter_context(transfer.serving(ca.folder))
         sweeping.end_unsupported_orders(ca)
         stack.callback(_tolerating, ca.database.scrub)
+        _allow_files(ca.settings.limits.connections + SPARE_FILES)
         listener = stack.enter_context(_listen(host, port))
         service = Service(ca, ca.settings.url or _url(ca, host, listener.getsockname()[1]))
         stack.callback(service.validators.close)
@@ -53,6 +56,13 @@ def running(
         audit.emit("started", url=service.url, issuer=ca.issuers.newest())
         yield f"{service.url}/directory"
     audit.emit("stopped")
+
+
+def _allow_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (hard if 0 <= hard < wanted else wanted, hard))
 
 
 def _listen(host: str, port: int) -> socket.socket:

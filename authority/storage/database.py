@@ -1,6 +1,7 @@
 """Connections and transactions. A transaction that has returned is on disk."""
 
 import contextlib
+import functools
 import os
 import secrets
 import threading
@@ -20,6 +21,7 @@ from .schema import facts
 MAX_CONNECTIONS = 8
 WAIT_SECONDS = 20
 _SCHEMA_LOCK = 0x706B656E726F6C6C
+_POLICY_LOCK = _SCHEMA_LOCK + 1
 _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
 
 
@@ -118,6 +120,12 @@ class Database:
         if self.is_shared:
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_SCHEMA_LOCK})")
 
+    def lock_policy(self, connection: Connection, to_change: bool = False) -> None:
+        """Issuances run side by side, but none straddles a change to who may be issued."""
+        if self.is_shared:
+            kind = "" if to_change else "_shared"
+            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock{kind}({_POLICY_LOCK})")
+
     def secret_deleted(self) -> None:
         self._log_holds_secrets = True
 
@@ -145,9 +153,13 @@ def all_tables() -> list[Table]:
 
 def insert_new(connection: Connection, table: Table, **values: Any) -> bool:
     """Insert a row unless its key is taken. Of several racing transactions, exactly one gets True."""
-    insert = postgresql.insert if connection.dialect.name == "postgresql" else sqlite.insert
-    statement = insert(table).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
-    return connection.execute(statement, values).rowcount == 1
+    return connection.execute(_insert_unless_taken(connection.dialect.name, table), values).rowcount == 1
+
+
+@functools.cache
+def _insert_unless_taken(dialect: str, table: Table) -> sqlalchemy.Insert:
+    insert = postgresql.insert if dialect == "postgresql" else sqlite.insert
+    return insert(table).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
 
 
 def fact(connection: Connection, name: str, lock: bool = False) -> str | None:
@@ -201,5 +213,9 @@ def _postgresql(location: str) -> sqlalchemy.Engine:
     options = f"-c idle_in_transaction_session_timeout=60s -c lock_timeout={WAIT_SECONDS}s"
     own = url.query.get("options", "")
     return _engine(
-        url.set(drivername="postgresql+psycopg"), connect_timeout=WAIT_SECONDS, options=f"{options} {own}"
+        url.set(drivername="postgresql+psycopg"),
+        connect_timeout=WAIT_SECONDS,
+        keepalives_idle=WAIT_SECONDS,
+        tcp_user_timeout=3000 * WAIT_SECONDS,
+        options=f"{options} {own}",
     )

@@ -81,8 +81,9 @@ def back_up(ca: Authority, destination: Path) -> None:
     """Write a folder that serves as it is: the keys and settings, with the data in SQLite."""
     if destination.resolve().is_relative_to(ca.folder.resolve()):
         raise UsageError(f"a backup cannot go inside {ca.folder}")
-    name = ca.database.file.name if ca.database.file else "authority.db"
-    left_out = shutil.ignore_patterns("authority.db*", f"{name}*", "lost+found")
+    names = ("authority.db", ca.database.file.name) if ca.database.file else ("authority.db",)
+    files = (name + suffix for name in names for suffix in ("", "-wal", "-shm"))
+    left_out = shutil.ignore_patterns("lost+found", *files)
     with filling(destination):
         # The data first: every certificate in it then has its issuer among the keys.
         with contextlib.closing(Database(str(destination / "authority.db"))) as target:

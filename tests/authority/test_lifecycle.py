@@ -176,6 +176,33 @@ def test_a_running_ca_follows_a_rotation_and_still_revokes_under_the_old_key(new
     assert issuers == ["secp256r1", "secp384r1"]
 
 
+def test_devices_renew_away_from_an_issuing_key_that_is_lost(start_ca, name):
+    ca = start_ca()
+    client = member(ca, name)
+    order = client.order(name)
+    old = order.certificate(Key().csr(name))
+    ca.stop()
+    (ca.folder / "issuers" / "1" / "key.pem").unlink()
+    with ca.open() as opened:
+        setup.rotate(opened, None, None, None)
+    ca.start()
+    assert client.post(order.fetch()["certificate"]).status == 200
+    assert window(client, old)
+    assert client.enroll(name, replaces=certificate_id(old))
+
+
+def test_a_rotation_needs_a_new_key(start_ca):
+    with start_ca().open() as ca, pytest.raises(UsageError, match="has issued before"):
+        setup.rotate(ca, None, None, str(ca.folder / "issuers" / "1" / "key.pem"))
+    assert [entry.name for entry in ca.issuers.folder.iterdir()] == ["1"]
+
+
+def test_a_ca_whose_clock_has_fallen_back_issues_nothing(start_ca, clock, name):
+    client = member(start_ca(clock=clock), name)
+    clock.now = 1000
+    client.order(name).finalize(Key().csr(name)).refused("serverInternal", "clock", 503)
+
+
 def test_the_root_key_of_another_ca_rotates_nothing(start_ca):
     ca, other = start_ca(), start_ca()
     with ca.open() as opened:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import threading
 import time
 import urllib.parse
 from types import SimpleNamespace
@@ -9,7 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 import authority
+from authority import admin
 from authority.acme import nonces
+from authority.identifiers import parse_id
+from authority.signing import Signer
 from authority.storage.schema import spent_nonces
 from tests.support.ca import Ca
 from tests.support.ca_client import Client, Key, b64, member, race, unb64, until
@@ -119,6 +123,24 @@ def test_names_go_to_one_of_several_accounts_whatever_order_they_list_them_in(pa
     ]
     replies = race(*(functools.partial(order.finalize, Key().csr(*names)) for order in orders))
     assert statuses(replies) == [200] + [400] * (RACERS - 1)
+
+
+def test_a_block_also_revokes_the_certificate_that_is_being_signed(pair, name, monkeypatch):
+    order, signing, sign = member(pair, name).order(name), threading.Event(), Signer.sign_certificate
+
+    def slowly(*arguments):
+        signing.set()
+        with ca.database.reading() as connection:
+            until(lambda: connection.exec_driver_sql("SELECT 1 FROM pg_locks WHERE NOT granted").first(), 20)
+        return sign(*arguments)
+
+    monkeypatch.setattr(Signer, "sign_certificate", slowly)
+    with pair.open() as ca:
+        reply, revoked = race(
+            lambda: order.finalize(Key().csr(name)),
+            lambda: signing.wait(60) and admin.block(ca, parse_id(name)),
+        )
+    assert revoked == [reply.json["certificate"].rpartition("/")[2]]
 
 
 def test_a_certificate_is_revoked_once(pair, name):

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from tests.support.ca_client import Client, Key, b64, jws, member
+from tests.support.ca_client import Client, Key, b64, member
 
 
 def send(client, url, document):
@@ -52,10 +52,10 @@ def test_a_replayed_request_is_refused_with_a_nonce_that_works(client):
     assert client.post(client.kid, nonce=replay.headers["Replay-Nonce"]).status == 200
 
 
-def test_a_request_that_failed_cannot_be_replayed_either(client):
-    request = client.signed(client.directory["newOrder"], {})
-    send(client, client.directory["newOrder"], request).refused("malformed")
-    send(client, client.directory["newOrder"], request).refused("badNonce")
+def test_a_request_that_fails_has_still_spent_its_nonce(client):
+    request = client.signed(client.kid)
+    send(client, client.kid, request | {"signature": b64(bytes(64))}).refused("malformed", "signature")
+    send(client, client.kid, request).refused("badNonce")
 
 
 @pytest.mark.parametrize(
@@ -194,8 +194,7 @@ def test_account_keys_of_each_type_work(ca, kind, name):
 )
 def test_an_unsound_account_key_is_refused(ca, jwk):
     client = Client(ca.url, ca.root)
-    header = {"alg": "ES256", "jwk": jwk, "url": client.directory["newAccount"], "nonce": "AA"}
-    send(client, header["url"], jws(header, {}, bytes)).refused("badPublicKey")
+    client.post(client.directory["newAccount"], {}, jwk=jwk).refused("badPublicKey")
 
 
 def test_a_foreign_host_header_does_not_get_into_urls(ca, client):

@@ -92,6 +92,7 @@ def test_the_https_certificate_is_renewed_before_it_expires_and_ignores_a_simula
     monkeypatch.undo()
     until(lambda: served_certificate(ca).not_valid_after_utc > old.not_valid_after_utc)
     assert served_certificate(ca).public_key() != old.public_key()
+    assert served_certificate(ca).not_valid_before_utc == old.not_valid_before_utc
 
 
 def test_a_port_in_use_is_a_usage_error(start_ca, tmp_path):
