@@ -1,0 +1,72 @@
+"""Giving a board its settings. This runs on the board, so that the keys that it makes never leave it.
+
+The settings are one map, to which later releases only add:
+
+identifiers, key_type
+purpose       a digest of whatever, if changed, calls for a new certificate
+link          behind a gateway: identity, key, and either uart and buffer, or host and port
+ca            standalone: url, roots, floor, invitation, agree_tos, profile, ntp, http_01, reserve
+wifi          the network's name and password
+x5c           the chain of the attestation key
+attestation_key, account_key    the records of keys made here
+"""
+
+from agent.core import cbor
+from firmware_shims.flash import Record, make_folder
+from hsm.algorithms import algorithm
+from hsm.board import BoardBackend
+
+from .store import read_map
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_KEPT = ("attestation_key", "x5c", "account_key")
+_PAIR_SIZE = 16384  # an ML-KEM-1024 certificate and its issuer, both signed with ML-DSA-87
+_SMALL_SIZE = 1024
+
+
+def _open(folder: str) -> "tuple[Record, dict[str, Any]]":
+    make_folder(folder)
+    record = Record(folder + "/settings")
+    record.reserve(0)
+    return record, read_map(record)
+
+
+def _save(record: Record, settings: "dict[str, Any]") -> None:
+    for _ in range(2):  # both slots, so that damage to one brings back nothing stale
+        record.write([cbor.dumps(settings)])
+
+
+def _new_key() -> bytes:
+    backend = BoardBackend()
+    key = backend.generate(algorithm("p256"))
+    try:
+        return backend.record(key)
+    finally:
+        key.close()
+
+
+def attestation_key(folder: str) -> bytes:
+    """The SubjectPublicKeyInfo of the attestation key, which is made and stored on first use."""
+    record, settings = _open(folder)
+    if "attestation_key" not in settings:
+        settings["attestation_key"] = _new_key()
+        _save(record, settings)
+    key = BoardBackend().open(settings["attestation_key"])
+    key.close()
+    return key.spki
+
+
+def provision(folder: str, changed: "dict[str, Any]") -> None:
+    """Replace the settings. Every key and certificate stays."""
+    record, old = _open(folder)
+    settings = {name: old[name] for name in _KEPT if name in old}
+    settings.update(changed)
+    Record(folder + "/pair").reserve(_PAIR_SIZE)
+    Record(folder + "/staged", 1).reserve(_SMALL_SIZE)
+    if "ca" in settings:
+        Record(folder + "/notes").reserve(_SMALL_SIZE)
+        settings["account_key"] = old.get("account_key") or _new_key()
+    _save(record, settings)

@@ -1,0 +1,163 @@
+"""The standalone role: the board speaks ACME itself."""
+
+from hashlib import sha256
+
+from agent.core import cbor, flow, schedule
+from agent.core.account import Account
+from agent.core.certificate import Certificate
+from agent.core.errors import Refused
+from agent.core.notes import Notes
+from agent.core.request import Request
+from agent.core.session import Session
+from firmware_shims import sntp
+from firmware_shims.flash import Record
+from hsm.board import BoardBackend
+
+from .device import describe
+from .https import BoardHttps
+from .store import read_map
+from .timekeeping import BoardClock
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from agent.core.interfaces import Solver
+
+    from .device import Device
+    from .store import FlashStore
+
+# All in seconds. A fleet that is powered up together must not call the CA together.
+FIRST_START_SPREAD = 2
+START_SPREAD = 60
+TIME_POLL = 1
+NTP_INTERVAL = 64
+
+_NO_TIME = "the time is unknown, so TLS cannot be verified; waiting for the clock to be set"
+
+
+class _FlashNotes(Notes):
+    def __init__(self, folder: str) -> None:
+        self._record = Record(folder + "/notes")
+        super().__init__(read_map(self._record))
+
+    def save(self) -> None:
+        self._record.write([cbor.dumps(self.values)])
+
+
+class Standalone:
+    def __init__(
+        self, device: "Device", folder: str, store: "FlashStore", settings: "dict[str, Any]"
+    ) -> None:
+        self._device = device
+        self._store = store
+        self._ca = ca = settings["ca"]
+        self._account_key = settings["account_key"]
+        self._seed = sha256(b"jitter" + self._account_key).digest()
+        self._notes = _FlashNotes(folder)
+        self._http = BoardHttps(ca["roots"], ca["reserve"])
+        self._complaint: "str | None" = None
+        self.clock = BoardClock(ca["floor"], self._notes)
+
+    async def run(self) -> None:
+        spread = min(schedule.check_interval(self._lifetime() or 0), START_SPREAD)
+        spread = spread if self._store.is_current() else FIRST_START_SPREAD
+        await self.clock.sleep(schedule.jitter(self._seed, spread))
+        failures = 0
+        while True:
+            if failures:
+                await self._ask_ntp()  # a wrong clock may be why
+            await self._wait_for_time()
+            try:
+                wait, failures = await self.attend(), 0
+                self._complain(None)
+            except Exception as error:
+                failures += 1
+                self._complain(describe(error))
+                asked = getattr(error, "retry_after", 0)
+                wait = schedule.retry_delay(failures, self._lifetime(), self._seed, asked)
+            await self.clock.sleep(wait)
+
+    async def attend(self) -> int:
+        """Ask the CA, enroll if that is due, and return the seconds until the next look."""
+        if self._notes.get("ca") != self._ca["url"]:
+            self._notes.set(ca=self._ca["url"], account=None, order=None, dialect=None)
+        session = Session(self._ca["url"], self._http, self.clock, self._notes)
+        try:
+            leaf = self._leaf() if self._store.is_current() else None
+            wait = await self._until_due(session, leaf) if leaf else 0
+            if wait <= 0:
+                await self._enroll(session, leaf)
+                wait = schedule.check_interval(self._lifetime() or 0)
+            self.clock.raise_floor(session.ca_time)
+            return wait
+        finally:
+            self._http.close()
+
+    async def _until_due(self, session: Session, leaf: Certificate) -> int:
+        """By the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal."""
+        window, again = await schedule.ask_window(session, leaf)
+        now = session.now() or 0
+        self._note_arrival(leaf, now)
+        return min(again, schedule.renewal_time(leaf, window, self._notes.get("received")) - now)
+
+    def _note_arrival(self, leaf: "Certificate | None", now: "int | None") -> None:
+        """The power may have failed between installing a chain and forgetting its order."""
+        serial = leaf and leaf.serial
+        if self._notes.get("serial") != serial:
+            self._notes.set(serial=serial, received=now, order=None)
+
+    async def _enroll(self, session: Session, old: "Certificate | None") -> None:
+        ca, device = self._ca, self._device
+        replaces = old.identifier if old else None
+        request = Request(None, ca["profile"], replaces, self._solver(), device.attests)
+        key: "Any" = BoardBackend().open(self._account_key)
+        try:
+            account = Account(session, key, ca["invitation"], ca["agree_tos"])
+            await flow.enroll(account, device.holder, request, self._notes)
+        except Refused:
+            self._notes.set(order=None)  # such as an order that was finalized for a key since lost
+            raise
+        finally:
+            key.close()
+            device.holder.close()
+        device.error = None
+        self._note_arrival(self._leaf(), session.now())
+
+    def _solver(self) -> "Solver | None":
+        if not self._ca["http_01"]:
+            return None
+        from .http01 import Http01
+
+        return Http01(*self._ca["http_01"])
+
+    def _leaf(self) -> "Certificate | None":
+        parts = self._store.pairs.read(0, 3)
+        return Certificate(parts[2]) if parts else None
+
+    def _lifetime(self) -> "int | None":
+        leaf = self._leaf()
+        return leaf.not_after - leaf.not_before if leaf else None
+
+    async def _wait_for_time(self) -> None:
+        waited = 0
+        while self.clock.now() is None:
+            if waited % NTP_INTERVAL == 0 and await self._ask_ntp() and self.clock.now():
+                break
+            self._complain(_NO_TIME)
+            await self.clock.sleep(TIME_POLL)
+            waited += TIME_POLL
+
+    async def _ask_ntp(self) -> bool:
+        try:
+            return bool(self._ca["ntp"]) and self.clock.set(await sntp.ask(*self._ca["ntp"]) or 0)
+        except OSError:
+            return False
+
+    def _complain(self, text: "str | None") -> None:
+        """No gateway hears of this board's errors, so they go to the console too, each once."""
+        if text and text != self._complaint:
+            print("pkenroll:", text)
+        if text or self._device.error == self._complaint:
+            self._device.error = text
+        self._complaint = text

@@ -1,0 +1,129 @@
+"""Installing and provisioning a board in one step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from agent.core.errors import ConfigError
+from agent.core.identifiers import DEVICE_TYPES
+from board_configs import Board
+
+from . import checks, install, sources
+from .bundle import Features, build_parts
+from .install import STATE
+from .repl import Repl, open_repl
+
+# A key that is on the board must stay usable, whatever the new settings say.
+_KEY_PARTS = frozenset({"ec", "ml-kem", "attest"})
+
+# The unix port is not reset, and boot.py may have loaded the code that has just been replaced.
+_LOAD = f"""
+globals().clear()
+import gc, os, sys
+for _m in list(sys.modules):
+    if _m.split('.')[0] in {sources.PACKAGES}:
+        del sys.modules[_m]
+sys.path.append('lib')
+gc.collect()
+from agent.device import Device, Record, provisioning, read_map
+"""
+_STORED = f"read_map(Record('{STATE}/settings'))"
+
+
+@dataclass(frozen=True)
+class Provisioning:
+    """`settings` gets the serial, which defaults to the chip's. `certify` gets an SPKI and identifiers."""
+
+    features: Features
+    settings: Callable[[str], dict[str, Any]]
+    serial: str | None = None
+    certify: Callable[[bytes, Sequence[str]], list[bytes]] | None = None
+
+
+@dataclass(frozen=True)
+class Flashed:
+    firmware: str
+    serial: str | None
+    identifiers: list[str]
+    key_type: str
+    attests: bool
+    has_certificate: bool
+    files_written: int
+    locked: bool
+
+
+def flash(
+    board: Board,
+    port: str,
+    provisioning: Provisioning | None,
+    lock: bool,
+    frozen: bool,
+    report: Callable[[str], None],
+) -> Flashed:
+    """Without `provisioning` only the code is replaced. `frozen` says that the firmware has the code."""
+    with open_repl(port, board.baud) as repl:
+        firmware = checks.check_firmware(repl, board)
+        if lock and not repl.value("hasattr(__import__('machine'), 'reset')"):
+            raise ConfigError("this firmware cannot reset itself, which the lock needs.\nLeave out --lock")
+        present = install.installed_files(repl)
+        parts, serial, settings = install.installed_parts(present), None, None
+        if provisioning:
+            serial = provisioning.serial or _chip_serial(repl)
+            settings = provisioning.settings(serial)
+            parts = provisioning.features.parts(board) | parts & _KEY_PARTS
+        elif STATE not in repl.entries("."):
+            raise _not_provisioned()
+        bundle = None if frozen else build_parts(board, parts | {"device"})
+        written = install.write_code(repl, bundle, present) if bundle else 0
+        report(f"wrote and verified {written} files")
+        repl.run(_LOAD)
+        checks.check_modules(repl, parts)
+        checks.check_kernels(repl, parts)
+        if provisioning and settings:
+            _provision(repl, settings, provisioning.certify)
+        if bundle:
+            install.remove_stale_code(repl, bundle, present)
+        identifiers, key_type = _stored(repl, "identifiers"), _stored(repl, "key_type")
+        if not identifiers:
+            raise _not_provisioned()
+        repl.run(f"_d = Device('{STATE}')")
+        attests, has_certificate = repl.value("(_d.attests, bool(_d.chain()))")
+        install.write_launchers(repl, lock, report)
+        repl.restart()
+    return Flashed(firmware, serial, identifiers, key_type, attests, has_certificate, written, lock)
+
+
+def _not_provisioned() -> ConfigError:
+    return ConfigError("the board has no settings to keep.\nGive it some: --id, and --fleet-secret or --ca")
+
+
+def _chip_serial(repl: Repl) -> str:
+    found: bytes = repl.value("bytes(getattr(__import__('machine'), 'unique_id', bytes)())")
+    if not found:
+        raise ConfigError("this board has no unique ID.\nGive it a name with --serial")
+    return found.hex()
+
+
+def _stored(repl: Repl, name: str) -> Any:
+    """One public setting. The others stay on the board."""
+    return repl.value(f"{_STORED}.get({name!r})")
+
+
+def _device_identifiers(identifiers: Sequence[str]) -> list[str]:
+    return sorted(i for i in identifiers if i.partition(":")[0] in DEVICE_TYPES)
+
+
+def _provision(
+    repl: Repl, settings: dict[str, Any], certify: Callable[[bytes, Sequence[str]], list[bytes]] | None
+) -> None:
+    wanted = _device_identifiers(settings["identifiers"])
+    if certify:
+        if not wanted:
+            raise ConfigError(
+                "only a device identifier can be attested.\nAdd --id permanent-identifier:{serial}"
+            )
+        # The key is stored before it is certified, so a second try certifies the same one.
+        settings = settings | {"x5c": certify(repl.value(f"provisioning.attestation_key('{STATE}')"), wanted)}
+    elif _stored(repl, "x5c") and not set(wanted) <= set(_stored(repl, "identifiers")):
+        raise ConfigError("the board's attestation key was certified for other identifiers.\nAdd --attest")
+    repl.run(f"provisioning.provision('{STATE}', {settings!a})")

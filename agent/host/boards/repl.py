@@ -1,0 +1,146 @@
+"""A board's REPL and file system, through mpremote."""
+
+import ast
+import hashlib
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import Any
+
+from agent.core.errors import ConfigError, EnrollError
+from agent.core.wire import quoted
+
+ENTER_ATTEMPTS = 3  # opening the port may reset the board, which then misses the first
+ENTER_TIMEOUT = 4  # seconds
+RUN_TIMEOUT = 30
+MAX_DEPTH = 8
+
+_CHUNK = 512
+_FOLDER = 0x4000
+_FULL = ("OSError: 28", "ENOSPC")
+
+
+class BoardError(EnrollError):
+    """The board did not answer, or did not do as it was told."""
+
+
+class Repl:
+    """Paths are relative to the folder that the board starts in. `is_unix` says that it cannot be reset."""
+
+    def __init__(self, transport: Any) -> None:
+        self._transport = transport
+        self._enter(soft_reset=False)
+        self.run("import gc, os, sys")
+        self.is_unix = self.value("sys.platform") in ("linux", "darwin")
+        if not self.is_unix:
+            self._enter(soft_reset=True)  # stops the application's timers, and frees its memory
+            self.run("import gc, os, sys")
+
+    def _enter(self, soft_reset: bool) -> None:
+        from mpremote.transport import TransportError
+
+        for _ in range(ENTER_ATTEMPTS):
+            with suppress(TransportError), redirect_stdout(io.StringIO()):
+                self._transport.enter_raw_repl(soft_reset, timeout_overall=ENTER_TIMEOUT)
+                return
+        raise BoardError(
+            f"no MicroPython REPL answers on {self._transport.device_name}.\n"
+            "Check the port and the firmware. A board with a locked console must be erased first"
+        )
+
+    def run(self, code: str) -> str:
+        """What the code prints. The code itself, which may hold secrets, appears in no error."""
+        printed, traceback = self._transport.exec_raw(code, timeout=RUN_TIMEOUT)
+        if traceback:
+            lines = traceback.decode(errors="replace").splitlines()
+            cause = quoted(" ".join(line for line in lines[1:] if not line.startswith(" ")))
+            if any(sign in cause for sign in _FULL):
+                raise BoardError("the board's file system is full.\nMake room, then flash it again")
+            raise BoardError(f"the board failed: {cause}")
+        return str(printed.decode(errors="replace"))
+
+    def value(self, expression: str) -> Any:
+        """Marked, because the application's timers and threads may print too."""
+        printed = self.run(f"print('<pkenroll>%r</pkenroll>' % ({expression},))")
+        try:
+            return ast.literal_eval(printed.partition("<pkenroll>")[2].rpartition("</pkenroll>")[0])
+        except (SyntaxError, ValueError):
+            raise BoardError("the board's answer was garbled.\nFlash it again") from None
+
+    def entries(self, folder: str) -> dict[str, bool]:
+        """Each name, and whether it is a folder. A missing folder is empty."""
+        self.run(f"try:\n _e = [e[:2] for e in os.ilistdir({folder!a})]\nexcept OSError:\n _e = []")
+        return {name: kind == _FOLDER for name, kind in self.value("_e") if name not in (".", "..")}
+
+    def walk(self, folder: str, depth: int = MAX_DEPTH) -> Iterator[str]:
+        for name, is_folder in self.entries(folder).items():
+            if not is_folder:
+                yield f"{folder}/{name}"
+            elif depth:
+                yield from self.walk(f"{folder}/{name}", depth - 1)
+
+    def make_folder(self, path: str) -> None:
+        self.run(f"try:\n os.stat({path!a})\nexcept OSError:\n os.mkdir({path!a})")
+
+    def remove(self, path: str) -> None:
+        self.run(f"os.remove({path!a})")
+
+    def holds(self, path: str, content: bytes) -> bool:
+        self.run(
+            f"import hashlib\n_h = hashlib.sha256()\nwith open({path!a}, 'rb') as _f:\n"
+            f" while _b := _f.read({_CHUNK}):\n  _h.update(_b)"
+        )
+        return bool(self.value("_h.digest()") == hashlib.sha256(content).digest())
+
+    def read(self, path: str) -> bytes:
+        self.run(f"_f = open({path!a}, 'rb')")
+        content = b"".join(iter(lambda: self.value(f"_f.read({_CHUNK})"), b""))
+        self.run("_f.close()")
+        if not self.holds(path, content):
+            raise BoardError(
+                f"{path} was garbled on its way from the board.\nCheck the cable, and flash again"
+            )
+        return content
+
+    def write(self, path: str, content: bytes) -> None:
+        self.run(f"_f = open({path!a}, 'wb')")
+        for start in range(0, len(content), _CHUNK):
+            self.run(f"_f.write({content[start : start + _CHUNK]!r})")
+        self.run("_f.flush()\n_f.close()")
+        if not self.holds(path, content):
+            raise BoardError(
+                f"{path} on the board is not what was written.\nCheck the cable, and flash again"
+            )
+
+    def restart(self) -> None:
+        if self.is_unix:
+            self._transport.exit_raw_repl()
+        else:
+            # The pause lets the port be closed before a USB board drops off the bus.
+            self._transport.exec_raw_no_follow("import machine, time\ntime.sleep_ms(300)\nmachine.reset()")
+
+
+@contextmanager
+def open_repl(port: str, baud: int) -> Iterator[Repl]:
+    from mpremote.transport import TransportError
+    from mpremote.transport_serial import SerialTransport
+
+    try:
+        transport = SerialTransport(port, baud, timeout=ENTER_TIMEOUT)
+    except (TransportError, ValueError):
+        raise ConfigError(
+            f"cannot open {port}.\nCheck its name, its permissions, and that no gateway has it open"
+        ) from None
+    try:
+        transport.serial.write_timeout = RUN_TIMEOUT
+        yield Repl(transport)
+    except (TransportError, OSError, struct.error) as error:
+        if isinstance(error, OSError) and error.filename:
+            raise  # about a file of this machine
+        raise BoardError(
+            f"lost the board on {port}.\nReconnect it and flash again; nothing is lost"
+        ) from None
+    finally:
+        with suppress(OSError):
+            transport.close()

@@ -1,0 +1,110 @@
+"""Start-up and the console lock. `micropython -i` plays the firmware: its REPL opens when main.py ends."""
+
+import signal
+
+import pytest
+
+from agent.host.boards import launchers
+from tests.support.boards import MACHINE, bundle, provision_relayed
+
+PROMPT = ">>> "
+RESET = "[hard reset]"
+FIRMWARE = "execfile('boot.py'); execfile('main.py')"
+# A task that outlives the application, and shows that the device's own task is running.
+WATCH = """
+import asyncio
+from agent.device import start
+async def watch():
+    await asyncio.sleep(0.05)
+    print("error:", start().error, "waiting for:", len(asyncio.core._io_queue.map))
+asyncio.create_task(watch())
+"""
+
+
+@pytest.fixture
+def boot(tmp_path, power_on):
+    provision_relayed(tmp_path)
+    (tmp_path / "machine.py").write_text(MACHINE)
+
+    def start(application, locked, user_boot=None):
+        (tmp_path / "main.py").write_bytes(launchers.main(locked))
+        (tmp_path / "boot.py").write_bytes(launchers.LOCKED_BOOT if locked else b"")
+        if user_boot:
+            (tmp_path / "user_boot.py").write_text(user_boot)
+        (tmp_path / "firmware.py").write_text(
+            f"try:\n {FIRMWARE}\nexcept BaseException as error:\n print('uncaught', repr(error))"
+        )
+        return power_on(tmp_path, bundle(), application, "128K", ["-i", "firmware.py"])
+
+    return start
+
+
+@pytest.mark.parametrize("locked", [False, True])
+@pytest.mark.parametrize(
+    ("ending", "error"),
+    [
+        ("", "None"),
+        ("raise ValueError('a secret')", "the application stopped: ValueError"),
+        ("bytes(1 << 20)", "the application stopped: MemoryError"),
+    ],
+)
+def test_the_device_goes_on_when_the_application_ends_or_fails(boot, locked, ending, error):
+    board = boot(WATCH + ending, locked)
+    board.expect(f"error: {error} waiting for: 1")
+    assert PROMPT not in board.output
+
+
+def test_the_device_outlives_the_applications_new_event_loop(boot):
+    boot("import asyncio; asyncio.new_event_loop()" + WATCH, False).expect("waiting for: 1")
+
+
+def test_the_application_runs_as_main_py_would_even_if_the_device_cannot_start(boot, tmp_path):
+    for path in tmp_path.glob("pkenroll/settings*/data"):
+        path.unlink()
+    board = boot("print(__name__, 'sees', pin)", True, user_boot="pin = 25")
+    board.expect("__main__ sees 25")
+    board.expect(RESET)
+    assert "has no settings" in board.output
+
+
+def test_without_the_lock_ctrl_c_opens_the_repl(boot):
+    board = boot(WATCH, False)
+    board.expect("waiting for")
+    board.process.send_signal(signal.SIGINT)
+    board.expect(PROMPT)
+
+
+def test_with_the_lock_ctrl_c_raises_nothing(boot):
+    """The unix port turns Ctrl-C off by giving the signal back to the system, which ends the process."""
+    board = boot(WATCH, True)
+    board.expect("waiting for")
+    board.process.send_signal(signal.SIGINT)
+    assert PROMPT not in board.wait()
+    assert board.process.returncode == -signal.SIGINT
+
+
+@pytest.mark.parametrize(
+    "application",
+    [
+        "raise KeyboardInterrupt",
+        "import sys; sys.exit()",
+        "import asyncio\nasync def stop(): asyncio.get_event_loop().stop()\nasyncio.create_task(stop())",
+        "import micropython; micropython.heap_lock(); [1]",
+    ],
+)
+def test_with_the_lock_whatever_would_open_the_repl_resets_the_board(boot, tmp_path, application):
+    (tmp_path / "machine.py").write_text(
+        "import micropython\n" + MACHINE.replace("    print", "    micropython.heap_unlock()\n    print")
+    )
+    board = boot(application, True, user_boot="raise OSError")
+    board.expect(RESET)
+    output = board.wait()
+    assert PROMPT not in output
+    assert "uncaught" not in output
+
+
+def test_with_the_lock_damaged_code_resets_the_board(boot, tmp_path):
+    (tmp_path / "agent.mpy").write_bytes(b"M\6")
+    board = boot("", True)
+    board.expect(RESET)
+    assert PROMPT not in board.wait()

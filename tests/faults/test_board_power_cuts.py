@@ -1,0 +1,39 @@
+"""Power cuts and a full disk, on MicroPython's own littlefs and FAT. The work is in board_power_cuts.py."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.support.boards import bundle, run_script, standalone_for
+from tests.support.ca import Ca
+
+HARNESS = Path(__file__).with_name("board_power_cuts.py").read_text()
+
+
+@pytest.fixture
+def run(tmp_path):
+    with Ca(tmp_path / "ca") as ca:
+
+        def call(function, kind, size, *more):
+            data = (kind, size, standalone_for(ca), *more)
+            return run_script(
+                tmp_path, bundle(link="https"), f"{HARNESS}\nreport({function}(*data))", data, "8M"
+            )[0]
+
+        yield call
+
+
+@pytest.mark.parametrize(("kind", "size"), [("littlefs", 4096), ("fat", 4096), ("fat", 512)])
+def test_after_a_cut_at_any_write_the_pair_matches_and_the_next_run_finishes(run, kind, size):
+    rounds, states = run("cut_everywhere", kind, size)
+    print(f"{kind}/{size}: {sum(map(sum, rounds))} cut points; {states} states were finished at the CA")
+    assert all(kept_old > 10 and got_new > 0 for kept_old, got_new in rounds)
+
+
+@pytest.mark.parametrize(
+    ("kind", "padding", "ever_fails"), [("littlefs", 0, True), ("fat", 0, False), ("fat", 24_000, True)]
+)
+def test_on_a_full_disk_the_pair_matches_and_the_next_run_finishes(run, kind, padding, ever_fails):
+    """On FAT the space is set aside in advance, so only an outsize chain can fail."""
+    rounds = run("fill_up", kind, 4096, padding)
+    assert [(failed[0], failed[-1]) for failed in rounds] == [(ever_fails, False)] * 2
