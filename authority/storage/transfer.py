@@ -88,7 +88,12 @@ def back_up(ca: Authority, destination: Path) -> None:
         # The data first: every certificate in it then has its issuer among the keys.
         with contextlib.closing(Database(str(destination / "authority.db"))) as target:
             _copy(ca.database, target)
-        shutil.copytree(ca.folder, destination, ignore=left_out, dirs_exist_ok=True)
+        shutil.copytree(ca.folder, destination, ignore=left_out, copy_function=_copy_file, dirs_exist_ok=True)
         text = _SETTING.sub("", read_text(ca.folder / settings.FILE))
         durable.write(destination / settings.FILE, text.encode())
-        os.sync()
+        for folder, _, _ in os.walk(destination):
+            durable.sync_folder(Path(folder))
+
+
+def _copy_file(source: str, destination: str) -> None:
+    durable.write_new(Path(destination), Path(source).read_bytes(), os.stat(source).st_mode & 0o777)

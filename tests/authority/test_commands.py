@@ -1,13 +1,10 @@
 """`pkenroll ca`, and the manual's page about it."""
 
 import json
-import os
-import re
 import signal
 import stat
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -15,9 +12,10 @@ from cryptography import x509
 
 from agent.cli.ca import ca as group
 from authority import Invitation
-from tests.support import ROOT, free_port, pkenroll
+from tests.support import free_port, pkenroll
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_client import Client, member
+from tests.support.manual import run_page
 
 
 def run(*arguments):
@@ -132,13 +130,5 @@ def test_importing_the_package_loads_nothing_heavy():
 
 
 def test_the_commands_in_the_manual_run_as_written(tmp_path, postgres):
-    script = "".join(re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs" / "ca.md").read_text()))
-    script = script.replace(":8443", f":{free_port()}")
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "DATABASE_URL": postgres.new_database()}
-    command = ["bash", "-euc", "trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n" + script]
-    result = subprocess.run(
-        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240
-    )
-    assert result.returncode == 0, result.stderr
+    run_page("docs/ca.md", tmp_path, [8443], DATABASE_URL=postgres.new_database())
     assert [each["status"] for each in run("list", "--dir", tmp_path / "ca")] == ["revoked"]

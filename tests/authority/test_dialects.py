@@ -183,6 +183,16 @@ def test_05_refuses_a_wrong_proof(site, name, fault):
     order.finalize().refused("orderNotReady")
 
 
+def test_05_refuses_another_keys_proof_over_tls(site, name):
+    order = early_order(site, name, pop_mode="sync")
+    wrong = early_proof(order, order.challenge(), name, Key())
+    site.tls.lingers = False
+    try:
+        assert failure(deliver(site, order, name, "tls-alpn", wrong)) == "badPoP"
+    finally:
+        site.tls.lingers = True
+
+
 def test_05_needs_a_delivery_that_was_offered(site, name):
     order = early_order(site, name)
     challenge = order.challenge()

@@ -3,9 +3,10 @@
 import ipaddress
 
 import pytest
-from asn1crypto import pem, x509
+from asn1crypto import core, csr, pem, x509
 from cryptography import x509 as checked
-from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.hashes import SHA1, SHA256
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import verification
 
@@ -134,6 +135,14 @@ def test_a_bad_csr_is_refused_and_the_order_stays_ready(client, name, fault):
     order = client.order(name)
     order.finalize(BAD_REQUESTS[fault](name, client.key)).refused("badCSR", status=400)
     assert order.status == "ready"
+
+
+def test_a_csr_signed_with_sha1_is_refused(client, name):
+    key = Key()
+    info = csr.CertificationRequest.load(key.csr(name))["certification_request_info"].dump()
+    signature = core.OctetBitString(key.secret.sign(info, ec.ECDSA(SHA1()))).dump()
+    request = sequence(info, sequence(core.ObjectIdentifier("1.2.840.10045.4.1").dump()), signature)
+    client.order(name).finalize(request).refused("badCSR", "weak hash")
 
 
 def test_a_csr_cannot_add_anything_to_the_certificate(client, name):

@@ -4,12 +4,14 @@ import hashlib
 import hmac
 import json
 import logging
+from dataclasses import replace
 
 import pytest
 from asn1crypto import core, x509
 from cryptography.hazmat.primitives import serialization
 
-from authority import admin, proofs, publickeys
+from authority import admin, audit, proofs, publickeys
+from authority.signing import Signer
 from tests.support import vectors
 from tests.support.ca_client import (
     ML_DSA,
@@ -280,6 +282,16 @@ def test_finalize_takes_an_empty_object_and_nothing_else(client, name):
     assert order.certificate()
 
 
+def test_a_certificate_that_would_hold_another_key_is_not_issued(ca, client, name, monkeypatch):
+    order, sign = client.order(name, key=EC), Signer.sign_certificate
+    order.prove_all()
+    monkeypatch.setattr(
+        Signer, "sign_certificate", lambda self, asked: sign(self, replace(asked, spki=KEM.spki))
+    )
+    order.finalize().refused("serverInternal", "proven key")
+    assert [f"dns:{name}"] not in [each["identifiers"] for each in ca.certificates()]
+
+
 def test_an_order_without_a_key_needs_a_csr(client, name):
     order = client.order(name)
     assert not {"popKey", "popKeyAccepted"} & order.first.keys()
@@ -359,8 +371,10 @@ def test_proof_material_leaves_the_database_file_and_its_log(start_ca, clock, na
     until(lambda: not any(each in on_disk(ca) for each in kept))
 
 
-def test_the_audit_log_has_each_proof_and_issuance_and_no_nonce(ca, client, name, caplog):
-    caplog.set_level(logging.INFO, "pkenroll")
+def test_the_audit_log_has_each_proof_and_issuance_and_no_nonce(ca, client, name, caplog, monkeypatch):
+    caplog.set_level(logging.INFO, audit.log.name)
+    monkeypatch.setattr(audit.log, "handlers", [caplog.handler])
+    monkeypatch.setattr(audit.log, "propagate", False)
     good, bad = client.order(name, key=EC), client.order(name, key=EC)
     nonces = [order.challenge()["popNonce"] for order in (good, bad)]
     good.prove_all()

@@ -1,13 +1,16 @@
 """Two replicas on one PostgreSQL database."""
 
 import functools
+import http.client
 import json
+import ssl
 import threading
 import time
 import urllib.parse
 from types import SimpleNamespace
 
 import pytest
+from cryptography import x509
 
 import authority
 from authority import admin
@@ -15,8 +18,8 @@ from authority.acme import nonces
 from authority.identifiers import parse_id
 from authority.signing import Signer
 from authority.storage.schema import spent_nonces
-from tests.support.ca import Ca
-from tests.support.ca_client import Client, Key, b64, member, race, unb64, until
+from tests.support.ca import Ca, ca_process
+from tests.support.ca_client import Client, Key, b64, identifier, member, race, unb64, until
 
 RACERS = 8
 rounds = pytest.mark.parametrize("attempt", range(3))
@@ -183,3 +186,44 @@ def test_while_the_database_is_down_clients_are_told_to_wait_and_then_their_orde
     assert int(response.headers["Retry-After"]) > 0
     assert until(lambda: order.prove(challenge).status == 200)
     assert order.certificate()
+
+
+def test_killing_a_replica_and_crashing_the_database_mid_run_loses_and_doubles_nothing(tmp_path, postgres):
+    ca, each, issued = Ca(tmp_path, database=postgres.new_database()), 12, []
+    with ca_process(tmp_path) as doomed, ca:
+        accounts = [member(ca, "*.plant.example") for _ in range(4)]
+        ports = [urllib.parse.urlsplit(doomed.url).port, ca.port]
+
+        def fleet(number, account):
+            link = [account.twin(ports[number % 2])]
+
+            def attempt(url, payload):
+                try:
+                    response = link[0].post(url, payload)
+                except (OSError, http.client.HTTPException):
+                    link[0].connection = http.client.HTTPSConnection("127.0.0.1", ca.port, context=trust)
+                    return None
+                return response if response.status != 503 else None
+
+            def post(url, payload=b""):
+                return until(lambda: attempt(url, payload))
+
+            for serial in range(each):
+                name = f"m{number}-{serial}.plant.example"
+                order = post(account.directory["newOrder"], {"identifiers": [identifier(name)]})
+                post(order.json["finalize"], {"csr": b64(Key().csr(name))})
+                url = post(order.headers["Location"]).json["certificate"]
+                issued.append((x509.load_pem_x509_certificate(post(url).body).serial_number, f"dns:{name}"))
+
+        def disasters():
+            until(lambda: len(issued) >= each)
+            doomed.kill()
+            postgres.stop()
+            postgres.start()
+
+        trust = ssl.create_default_context(cafile=ca.root)
+        race(disasters, *(functools.partial(fleet, *numbered) for numbered in enumerate(accounts)))
+    assert len(issued) == 4 * each
+    assert sorted((int(row["serial"], 16), *row["identifiers"]) for row in ca.certificates()) == sorted(
+        issued
+    )

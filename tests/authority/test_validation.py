@@ -2,6 +2,7 @@
 
 import hashlib
 import ipaddress
+import socket
 import threading
 import time
 
@@ -9,7 +10,7 @@ import pytest
 from cryptography import x509
 
 from authority.acme import challenges
-from authority.validation import checks
+from authority.validation import checks, workers
 from tests.support import free_port
 from tests.support.ca import validation
 from tests.support.ca_client import Client, Key, b64, failure, member, until
@@ -236,3 +237,42 @@ def test_a_validation_whose_process_died_is_taken_up_again(site, name, monkeypat
         assert site.client.post(challenge["url"], {}).json["status"] == "processing"
     site.ca.restart()
     until(lambda: order.status == "ready")
+
+
+def test_without_a_resolver_setting_names_resolve_as_the_system_does(site, start_ca):
+    settings = f'[validation]\nchallenges = "http-01"\nnetworks = "127.0.0.1"\nhttp_port = {site.web.port}'
+    assert solve(site, member(start_ca(settings)).order("localhost"), "http-01")["status"] == "valid"
+
+
+def test_a_silent_resolver_is_a_dns_problem(site, start_ca, name):
+    with socket.socket(type=socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.1", 0))
+        client = member(start_ca(validation(f"127.0.0.1:{silent.getsockname()[1]}", timeout=1)))
+        assert failure(solve(site, client.order(name), "dns-01")) == "dns"
+
+
+def test_when_too_many_validations_wait_the_challenge_stays_pending(site, name, monkeypatch):
+    order = site.client.order(name)
+    monkeypatch.setattr(workers, "MAX_WAITING", 0)
+    site.client.post(order.challenge("http-01")["url"], {}).refused("serverInternal", status=503)
+    assert order.challenge("http-01")["status"] == "pending"
+
+
+def test_unknown_members_of_an_answer_are_ignored(site, name):
+    order = site.client.order(name)
+    challenge = order.challenge("http-01")
+    site.web.pages[challenge["token"]] = "chosen"
+    answered = order.answer(challenge, keyAuthorization="chosen", status="valid", delivery="http")
+    assert failure(answered) == "incorrectResponse"
+
+
+def test_a_deactivated_authorization_ends_its_order_and_no_other_change_is_taken(site, name):
+    order = site.client.order(name)
+    url = order.first["authorizations"][0]
+    site.client.post(url, {"status": "valid"}).refused("malformed")
+    solve(site, order, "http-01")
+    member(site.ca).post(url, {"status": "deactivated"}).refused("unauthorized")
+    assert order.status == "ready"
+    assert site.client.post(url, {"status": "deactivated"}).json["status"] == "deactivated"
+    order.finalize(Key().csr(name)).refused("orderNotReady")
+    assert all(order.fetch()[key] == order.first[key] for key in ("identifiers", "authorizations"))

@@ -62,7 +62,7 @@ def tls_server(folder):
         def handle(self):
             with self.server.context.wrap_socket(self.request, server_side=True) as stream:
                 stream.sendall(self.server.data)
-                stream.recv(1)
+                stream.recv(1) if self.server.lingers else stream.unwrap()
 
     def present(protocol, extensions=(), data=b""):
         key, now = Key().secret, datetime.datetime.now(datetime.UTC)
@@ -79,7 +79,7 @@ def tls_server(folder):
         server.context.sni_callback = lambda _stream, name, _context: server.names.append(name)
 
     with serving(Handler) as server:
-        server.present, server.names = present, []
+        server.present, server.names, server.lingers = present, [], True
         yield server
 
 

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import psycopg
 import pytest
 
 from . import free_port, missing
@@ -32,7 +33,6 @@ class Postgres:
         subprocess.run([self._programs / "initdb", *arguments], check=True, **self._options)
 
     def start(self):
-        psycopg = pytest.importorskip("psycopg")
         arguments = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
         arguments += ["-c", f"fsync={self._durable}"]
         self._process = subprocess.Popen([self._programs / "postgres", *arguments], **self._options)
@@ -50,7 +50,7 @@ class Postgres:
     def new_database(self):
         """The URL of an empty place for one CA."""
         name = f"ca{next(self._schemas)}"
-        with pytest.importorskip("psycopg").connect(self._url) as connection:
+        with psycopg.connect(self._url) as connection:
             connection.execute(f"CREATE SCHEMA {name}")
         return f"{self._url}?options=-csearch_path%3D{name}"
 
