@@ -14,6 +14,7 @@ _COMMANDS = {
     "attestation": "attestation",
     "board": "board",
     "ca": "ca",
+    "completion": "completion",
     "demo": "demo",
     "device": "device",
     "enroll": "enroll",
