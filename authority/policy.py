@@ -69,12 +69,8 @@ def check_attestation(
     key_authorization, _, att_obj = evidence.rpartition(".")
     spki = key.spki if key else None
     in_tpm = ca.attestation.verify(connection, unb64(att_obj), key_authorization.encode(), identifier, spki)
-    if (
-        key
-        and not in_tpm
-        and identifier.type == "hardware-module"
-        and not ca.settings.omit_device_identifiers
-    ):
+    names_module = identifier.type == "hardware-module" and not ca.settings.omit_device_identifiers
+    if key and names_module and not in_tpm:
         raise Problem(
             "badAttestationStatement", "a hardware-module is named only for a key that its TPM certified"
         )

@@ -104,9 +104,10 @@ def read(folder: Path) -> Settings:
         raise UsageError(f"{folder} holds no CA.\nMake one: pkenroll ca init --dir {folder} --host NAME")
     top = Table.read(folder / FILE, _TOP)
     limits = top.table("limits", (limit.name for limit in fields(Limits)))
+    url = _url(top, "url", _ORIGIN, "https://HOST or https://HOST:PORT").rstrip("/")
     return Settings(
-        hosts=_hosts(top),
-        url=_url(top, "url", _ORIGIN, "https://HOST or https://HOST:PORT").rstrip("/"),
+        hosts=_hosts(top, url),
+        url=url,
         database=database_location(top.text("database", "authority.db"), folder),
         proofs=_choices(top, "proofs", [*DIALECTS, CSR], ["pk-01", "pop-01", CSR]),
         require_invitation=top.flag("require_invitation") if "require_invitation" in top else None,
@@ -137,9 +138,11 @@ def parse_hosts(texts: Iterable[str]) -> tuple[Identifier, ...]:
     return hosts
 
 
-def _hosts(top: Table) -> tuple[Identifier, ...]:
+def _hosts(top: Table, url: str) -> tuple[Identifier, ...]:
+    """Every name that devices take for the CA's, that of its load balancer included."""
+    public = [re.sub(r"^https://|:[0-9]+$", "", url)] if url else []
     try:
-        return parse_hosts(top.texts("hosts"))
+        return parse_hosts(top.texts("hosts") + public)
     except UsageError as error:
         raise top.error("hosts", f"is wrong: {error}") from None
 

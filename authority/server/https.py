@@ -3,7 +3,6 @@
 import ssl
 import tempfile
 import time
-import urllib.parse
 
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
@@ -13,7 +12,6 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from hsm.userfiles.pem import to_pem
 
 from ..context import Authority
-from ..settings import parse_hosts
 from ..signing import Signer, Template, extension, key_usage
 
 LIFETIME = 90 * 86400
@@ -23,8 +21,7 @@ RENEW_AFTER = 30 * 86400
 class Https:
     def __init__(self, ca: Authority) -> None:
         self._signer = Signer.open(ca.folder / "https")
-        public = [urllib.parse.urlsplit(ca.settings.url).hostname or ""] if ca.settings.url else []
-        self._hosts = parse_hosts([host.value for host in ca.settings.hosts] + public)
+        self._hosts = ca.settings.hosts
         self.context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         self.context.minimum_version = ssl.TLSVersion.TLSv1_2
         self.context.num_tickets = 0

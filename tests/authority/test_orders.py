@@ -10,8 +10,10 @@ from cryptography.hazmat.primitives.hashes import SHA1, SHA256
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import verification
 
-from authority import admin
+from authority import admin, policy
+from authority.errors import Problem
 from authority.identifiers import Identifier, matches, parse_id, parse_pattern
+from tests.support.ca import Ca
 from tests.support.ca_client import ML_DSA, Key, failure, member, sequence
 
 
@@ -37,6 +39,16 @@ def test_an_invitation_allows_only_what_its_patterns_match_and_never_a_wildcard(
 def test_a_star_never_covers_the_name_of_the_ca_itself(ca):
     member(ca, "ip:*").ask("ip:127.0.0.1")[0].refused("rejectedIdentifier")
     assert member(ca, "ip:127.0.0.1").enroll("ip:127.0.0.1")
+
+
+def test_a_star_never_covers_the_name_of_the_load_balancer_either(tmp_path):
+    ca = Ca(tmp_path, 'url = "https://front.plant.example:8443"')
+    with ca.open() as opened, opened.database.reading() as connection:
+        assert policy.ways(opened, connection, "account", ["dns:*"], parse_id("a.plant.example")) == [
+            "invitation"
+        ]
+        with pytest.raises(Problem, match="no invitation"):
+            policy.ways(opened, connection, "account", ["dns:*"], parse_id("front.plant.example"))
 
 
 def test_an_invited_name_belongs_to_the_first_account_until_it_is_released(ca, client, name):
@@ -159,10 +171,10 @@ def test_the_chain_is_the_certificate_then_its_issuer_and_passes_a_strict_verifi
     )
     leaf, issuer = checked.load_pem_x509_certificates(chain)
     assert b"".join(pem.armor(kind, data) for kind, _, data in pem.unarmor(chain, multiple=True)) == chain
-    policy = verification.PolicyBuilder().store(
+    builder = verification.PolicyBuilder().store(
         verification.Store(checked.load_pem_x509_certificates(ca.root.read_bytes()))
     )
-    subjects = policy.build_client_verifier().verify(leaf, [issuer]).subjects
+    subjects = builder.build_client_verifier().verify(leaf, [issuer]).subjects
     assert subjects == [checked.DNSName(name), checked.IPAddress(ipaddress.ip_address("10.0.0.7"))]
 
 
