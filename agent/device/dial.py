@@ -17,8 +17,6 @@ SILENCE = 900  # a gateway asks for the status at least every 300
 FIRST_PAUSE = 1
 LONGEST_PAUSE = 300
 
-_BUFFER = 1024
-
 
 async def dial(
     device: "Device",
@@ -30,13 +28,13 @@ async def dial(
     report: "Callable[[str], None] | None" = None,
 ) -> None:
     """For ever. `limit` is the longest message to accept; `report` is told why each connection ended."""
-    pause = FIRST_PAUSE
+    pause, size = FIRST_PAUSE, limit // 32  # TCP needs no small frames, but a small heap does
     while True:
         # A fleet that lost power, or its gateway, together must not come back together.
         await asyncio.sleep(pause * urandom(1)[0] / 255)
-        responder = Responder(device, identity, link_key, _BUFFER, limit)
+        responder = Responder(device, identity, link_key, size, limit)
         try:
-            await _call(host, port, responder)
+            await _call(host, port, responder, size)
             reason = "the gateway hung up"
         except (OSError, MemoryError, asyncio.TimeoutError) as error:  # noqa: UP041 (differs on a board)
             reason = str(error) or "no answer"
@@ -45,11 +43,11 @@ async def dial(
             report(reason)
 
 
-async def _call(host: str, port: int, responder: Responder) -> None:
+async def _call(host: str, port: int, responder: Responder, size: int) -> None:
     reader, writer = await asyncio.wait_for(asyncio.open_connection(host, port), CONNECT_TIMEOUT)
     try:
         while True:
-            data = await asyncio.wait_for(reader.read(_BUFFER), SILENCE)
+            data = await asyncio.wait_for(reader.read(size), SILENCE)
             if not data:
                 return
             reply = await responder.feed(data)

@@ -5,6 +5,7 @@ any device, and a key taken from one device is of no use under another's name.
 """
 
 import hmac
+import json
 import os
 import re
 import secrets
@@ -18,6 +19,7 @@ from agent.core.identifiers import MAX_IDENTIFIERS, split
 from hsm.userfiles import durable
 from hsm.userfiles.text import read_text
 
+CREDENTIAL_FORMAT = 1
 MAX_IDENTITY = 2048  # bytes
 SECRET_SIZE = 32
 SERIAL = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
@@ -85,3 +87,26 @@ def read_secret(path: Path) -> bytes:
             "Make one with: pkenroll gateway secret FILE"
         )
     return bytes.fromhex(digits)
+
+
+def write_credential(path: Path, identity: bytes, key: bytes) -> None:
+    if os.path.lexists(path):
+        raise ConfigError(f"{path} exists.\nRemove it, or choose another name")
+    document = {"format": CREDENTIAL_FORMAT, "identity": identity.hex(), "link_key": key.hex()}
+    durable.write(path, json.dumps(document, indent=1).encode() + b"\n")
+
+
+def read_credential(path: Path) -> tuple[Identity, bytes]:
+    try:
+        document = json.loads(read_text(path).replace("\xa0", " "))
+        if document["format"] != CREDENTIAL_FORMAT:
+            raise ConfigError(f"{path} is in the format of a later pkenroll.\nUpgrade pkenroll")
+        identity, key = (
+            Identity.parse(bytes.fromhex(document["identity"])),
+            bytes.fromhex(document["link_key"]),
+        )
+        if len(key) == SECRET_SIZE:
+            return identity, key
+    except (ValueError, KeyError, TypeError, RecursionError):
+        pass
+    raise ConfigError(f"{path} is not a device's credential.\nMake one with: pkenroll gateway credential")

@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 
-from agent.core.errors import ConfigError
+from agent.core.errors import ConfigError, TryLater
 from agent.core.holder import LocalHolder
 from agent.core.interfaces import Attester
-from hsm import Key
+from hsm import HsmError, Key
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
 from hsm.keys import Backend
@@ -73,6 +73,22 @@ class HostDevice(LocalHolder):
             mend(self._files)
             return await super().begin(dialect, profile, replaces)
 
+    async def prove(self, challenge: bytes) -> bytes:
+        return await self._with_key(super().prove(challenge))
+
+    async def csr(self) -> bytes:
+        return await self._with_key(super().csr())
+
+    async def _with_key(self, work: Awaitable[bytes]) -> bytes:
+        """A staged key can open and yet not work, as after its TPM was cleared."""
+        try:
+            return await work
+        except HsmError as error:
+            if self._record is None and error.exit_status != TryLater.exit_status:
+                async with self._files.state.locked():
+                    self._files.discard_key()
+            raise
+
     async def install(self, chain: list[bytes]) -> None:
         async with self._files.state.locked():
             places = [generation.settings.key for generation in self._files.generations()]
@@ -91,7 +107,8 @@ class HostDevice(LocalHolder):
             except FAILURES as error:
                 self.error = describe(error).partition("\n")[0]
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._installed.wait(), HOOK_RETRY)
+                async with asyncio.timeout(HOOK_RETRY):
+                    await self._installed.wait()
 
 
 @asynccontextmanager

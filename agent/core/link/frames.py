@@ -22,7 +22,7 @@ def _checksum(frame: bytes) -> bytes:
 
 def encode(mark: bytes, kind: int, sequence: int, data: bytes = b"") -> bytes:
     frame = bytes((kind, sequence)) + data
-    text = b2a_base64(frame + _checksum(frame))
+    text: bytes = b2a_base64(frame + _checksum(frame))
     # A REPL waits for a carriage return, and would otherwise collect every frame in one line.
     return mark + (text[:-1] + b"\r\n" if mark == TO_DEVICE else text)
 

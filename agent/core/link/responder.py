@@ -63,8 +63,11 @@ class Responder:
                 self._answer = await self._take(frame[0], sequence, frame[2:])
                 self._previous = frame
             return self._answer
-        except (ValueError, MemoryError):
-            return self.reset(sequence)
+        except MemoryError:
+            self._device.error = "MemoryError"
+        except ValueError:
+            pass
+        return self.reset(sequence)
 
     async def _take(self, kind: int, sequence: int, data: bytes) -> bytes:
         if kind == OPEN:

@@ -1,0 +1,67 @@
+"""What the gateway remembers of a device from one connection to the next. None of it needs to last.
+
+It saves work: an interrupted order is resumed and not placed again, and reconnecting skips no back-off.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from agent.core.notes import Notes
+
+from .channel import Channel
+from .errors import Restarted
+from .link import Link
+
+MAX_ABSENT = 50_000  # devices with unfinished business, beyond which the longest absent is forgotten
+
+
+class Case:
+    def __init__(self) -> None:
+        self.lock = asyncio.Lock()
+        self.channel: Channel | None = None  # of its newest connection
+        self.digest = b""  # of the chain that it had while the rest was noted
+        self.notes = Notes()
+        self.failures = 0
+        self.interruptions = 0
+        self.back_off: asyncio.Task[None] | None = None
+
+    def reset(self, digest: bytes) -> None:
+        if self.back_off:
+            self.back_off.cancel()
+        self.digest, self.notes, self.back_off = digest, Notes(), None
+        self.failures = self.interruptions = 0
+
+
+class Cases:
+    def __init__(self) -> None:
+        self.present: dict[bytes, Case] = {}
+        self.absent: OrderedDict[bytes, Case] = OrderedDict()
+
+    @asynccontextmanager
+    async def of(self, link: Link) -> AsyncIterator[Case]:
+        """One connection of a device at a time: the newest, because an older one may be dead unnoticed."""
+        name = link.identity.encoded
+        case = self.present[name] = self.present.get(name) or self.absent.pop(name, None) or Case()
+        if case.channel:
+            case.channel.end(Restarted("it connected again"))
+        case.channel = link.channel
+        try:
+            async with case.lock:
+                yield case
+        finally:
+            if case.channel is link.channel:
+                self._shelve(name, case)
+
+    def close(self) -> None:
+        for case in self.absent.values():
+            case.reset(b"")
+
+    def _shelve(self, name: bytes, case: Case) -> None:
+        case.channel = None
+        del self.present[name]
+        if case.failures or case.interruptions or case.notes.values:
+            self.absent[name] = case
+            if len(self.absent) > MAX_ABSENT:
+                self.absent.popitem(last=False)[1].reset(b"")

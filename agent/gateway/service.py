@@ -1,0 +1,53 @@
+"""The whole gateway."""
+
+import asyncio
+import contextlib
+import resource
+
+from agent.core.interfaces import Clock
+from agent.host.clock import SystemClock
+
+from . import tcp
+from .blocklist import Blocklist
+from .channel import Timing
+from .events import Report
+from .issuer import open_issuer
+from .ports import SerialService
+from .reception import Reception
+from .settings import Settings
+
+SPARE_FILES = 2048  # for serial ports, connections to the CA and hooks
+
+
+async def serve(
+    settings: Settings, report: Report, clock: Clock | None = None, timing: Timing | None = None
+) -> None:
+    """Until cancelled. The `started` event says where it listens."""
+    blocked = Blocklist(settings.blocked, report)
+    with contextlib.ExitStack() as stack:
+        listener = stack.enter_context(tcp.listen(settings.listen)) if settings.listen else None
+        issuer = stack.enter_context(open_issuer(settings, clock or SystemClock(), report))
+        reception = Reception(issuer, blocked, timing or Timing(), report)
+        stack.callback(reception.cases.close)
+        address = tcp.spell(listener.getsockname()) if listener else None
+        report(
+            {"event": "started", "ca": settings.order.ca, "listen": address, "ports": list(settings.ports)}
+        )
+        async with asyncio.TaskGroup() as services:
+            if listener:
+                files = allow_files(settings.max_connections + SPARE_FILES)
+                # Devices must never take the descriptors that their orders need.
+                room = min(settings.max_connections, max(files - SPARE_FILES, files // 2))
+                services.create_task(tcp.TcpService(listener, reception, room).run())
+            if settings.ports:
+                services.create_task(SerialService(settings.ports, reception).run())
+
+
+def allow_files(wanted: int) -> int:
+    """Raise this process's limit on open files towards `wanted`, and return how many it may now have."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < wanted:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+    soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return wanted if soft < 0 else soft

@@ -1,0 +1,145 @@
+"""The gateway's settings file."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import board_configs
+from agent.core.dialects import DIALECTS
+from agent.core.errors import ConfigError, Refused
+from agent.core.order import check_options
+from agent.host.names import read_invitation
+from agent.host.options import parse_contacts, parse_url
+from agent.host.settings import Settings as OrderSettings
+from hsm.backends import is_token
+from hsm.userfiles.pem import read_certificates
+from hsm.userfiles.settings import Table
+
+from .fleet import fleet_id, read_secret
+from .lines import SerialOptions
+
+_KEYS = (
+    *("ca", "trust", "roots", "account_key", "eab_kid", "eab_key_file", "agree_tos", "contact"),
+    *("proof", "profile", "preferred_root", "webroot", "dns_hook", "dns_resolver", "dns_wait"),
+    *("fleet_secrets", "blocked", "listen", "serial", "max_orders", "max_connections"),
+)
+_SERIAL_KEYS = ("ports", "board", "baud", "dtr", "rts")
+
+
+@dataclass(frozen=True)
+class Settings:
+    order: OrderSettings  # the CA, and what is asked of it; each device adds its identifiers and key type
+    trust: list[bytes]
+    roots: list[bytes]
+    account_key: str
+    invitation: tuple[str, bytes] | None = field(repr=False)
+    agree_tos: bool
+    contacts: list[str]
+    fleets: dict[bytes, bytes] = field(repr=False)
+    blocked: Path | None
+    listen: tuple[str, int] | None
+    ports: dict[str, SerialOptions]  # by glob or URL
+    max_orders: int
+    max_connections: int
+
+
+def read_settings(file: Path) -> Settings:
+    table = Table.read(file.absolute(), _KEYS)
+    order = _order(table)
+    trust = read_certificates(table.path("trust")) if "trust" in table else []
+    if not trust and "roots" not in table:
+        raise table.error(
+            "trust", "is missing.\nName the CA's roots, which every device's chain must lead to"
+        )
+    settings = Settings(
+        order,
+        trust,
+        roots=read_certificates(table.path("roots")) if "roots" in table else trust,
+        account_key=_account_key(table),
+        invitation=_invitation(table),
+        agree_tos=table.flag("agree_tos", False),
+        contacts=parse_contacts(table.texts("contact", [])),
+        fleets=_fleets(table),
+        blocked=table.path("blocked") if "blocked" in table else None,
+        listen=table.address("listen") if "listen" in table else None,
+        ports=_ports(table),
+        max_orders=table.integer("max_orders", 16, 1, 256),
+        max_connections=table.integer("max_connections", 20_000, 1, 1_000_000),
+    )
+    if not settings.listen and not settings.ports:
+        raise table.error("listen", "is missing, and there is no [serial.NAME]: no device could reach it")
+    return settings
+
+
+def _order(table: Table) -> OrderSettings:
+    optional = {key: table.text(key) for key in ("profile", "preferred_root", "dns_hook") if key in table}
+    try:
+        url = parse_url(table.text("ca"))
+        check_options(optional.get("profile"), None)
+    except (ConfigError, Refused) as error:
+        raise ConfigError(f"{table.file}: {error}") from None
+    if "webroot" in table and "dns_hook" in table:
+        raise table.error("webroot", "and dns_hook are both set; choose one")
+    if "webroot" in table and not table.path("webroot").is_dir():
+        raise table.error("webroot", "is not a folder")
+    if "dns_resolver" in table:
+        table.address("dns_resolver")
+    return OrderSettings(
+        url,
+        ids=[],
+        key_type="",
+        proof=table.choice("proof", ("auto", *DIALECTS), "auto"),
+        profile=optional.get("profile"),
+        preferred_root=optional.get("preferred_root"),
+        webroot=str(table.path("webroot")) if "webroot" in table else None,
+        dns_hook=optional.get("dns_hook"),
+        dns_resolver=table.text("dns_resolver", "") or None,
+        dns_wait=table.duration("dns_wait", "5m"),
+    )
+
+
+def _account_key(table: Table) -> str:
+    text = table.text("account_key", "account.pem")
+    is_uri = is_token(text) or text.lower().startswith("tpm:")
+    return text if is_uri else str(table.path("account_key", text))
+
+
+def _invitation(table: Table) -> tuple[str, bytes] | None:
+    if "eab_key_file" not in table and "eab_kid" not in table:
+        return None
+    return read_invitation(table.path("eab_key_file"), table.text("eab_kid", ""))
+
+
+def _fleets(table: Table) -> dict[bytes, bytes]:
+    secrets = {read_secret(_beside(table, name)) for name in table.texts("fleet_secrets")}
+    fleets = {fleet_id(secret): secret for secret in secrets}
+    if not secrets or len(fleets) != len(secrets):
+        raise table.error("fleet_secrets", "must name at least one file, and no two secrets with the same id")
+    return fleets
+
+
+def _beside(table: Table, name: str) -> Path:
+    return table.file.parent / os.path.expanduser(name)
+
+
+def _ports(table: Table) -> dict[str, SerialOptions]:
+    ports = {}
+    for section in table.tables("serial", _SERIAL_KEYS).values():
+        usual = _usual(section)
+        options = SerialOptions(
+            section.integer("baud", usual.baud, 300, 12_000_000),
+            section.flag("dtr", usual.dtr),
+            section.flag("rts", usual.rts),
+        )
+        for pattern in section.texts("ports"):
+            ports[pattern if "://" in pattern else str(_beside(table, pattern))] = options
+    return ports
+
+
+def _usual(section: Table) -> SerialOptions:
+    """A board's own speed and control lines."""
+    if "board" not in section:
+        return SerialOptions()
+    name = section.text("board")
+    board = board_configs.load(str(section.path("board")) if name.lower().endswith(".toml") else name)
+    return SerialOptions(board.baud, board.dtr, board.rts)

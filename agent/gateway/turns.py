@@ -1,0 +1,38 @@
+"""Taking turns at the CA, so that a whole fleet can ask at once and a slow device holds up no other."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import monotonic
+
+
+class Turn:
+    """One of the `places`, in order of arrival.
+
+    Once its device has kept it waiting for `allowance` seconds in all, the place goes to the next in the
+    queue and this order carries on without one: at the device's pace it is no load on the CA.
+    """
+
+    def __init__(self, places: asyncio.Semaphore, allowance: float) -> None:
+        self._places = places
+        self._allowance = allowance
+        self._held = False
+
+    async def take(self) -> None:
+        await self._places.acquire()
+        self._held = True
+
+    def release(self) -> None:
+        if self._held:
+            self._held = False
+            self._places.release()
+
+    @contextmanager
+    def waiting_for_device(self) -> Iterator[None]:
+        start = monotonic()
+        timer = asyncio.get_running_loop().call_later(self._allowance, self.release)
+        try:
+            yield
+        finally:
+            timer.cancel()
+            self._allowance -= monotonic() - start

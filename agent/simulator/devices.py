@@ -1,0 +1,108 @@
+"""What a test can do with a simulated device, and the kind that runs on CPython."""
+
+import asyncio
+import os
+from dataclasses import dataclass
+
+from agent.core.link.responder import Responder
+from agent.device.dial import dial
+from agent.device.relay import answer
+from agent.gateway.lines import Line
+from agent.gateway.link import MAX_MESSAGE
+from hsm import KemKey, SigningKey
+
+from .background import Background, finish
+from .cable import Cable, Faults
+from .errors import SimulationError
+from .memory import MemoryDevice
+
+BOARD_BUFFER = 256  # bytes, as a board's console has
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """A relayed device has its credential, and a cable or the gateway's address."""
+
+    identity: bytes
+    link_key: bytes
+    cable: Cable | None
+    gateway: tuple[str, int]
+
+
+class SimulatedDevice:
+    """`cable` is its serial line, if it has one."""
+
+    def __init__(self, serial: str, wiring: Wiring | None, faults: Faults, background: Background) -> None:
+        self.serial = serial
+        self.cable = wiring.cable if wiring else None
+        self.faults = faults
+        self.is_relayed = wiring is not None
+        self._background = background
+        self._running: asyncio.Task[None] | None = None
+        self._switch = asyncio.Lock()
+
+    def chain(self) -> list[bytes]:
+        """The live chain in DER, leaf first, read back from the device's own storage; empty if none."""
+        raise NotImplementedError
+
+    def decapsulate(self, ciphertext: bytes) -> bytes:
+        """The shared secret, as the device's application gets it from the live key."""
+        return self._use_key("decapsulate", ciphertext)
+
+    def sign(self, message: bytes) -> bytes:
+        """The signature (r||s for ECDSA), as the device's application gets it from the live key."""
+        return self._use_key("sign", message)
+
+    def power_on(self) -> None:
+        """A device that is on restarts."""
+        self._background.call(self._power(True))
+
+    def power_off(self) -> None:
+        self._background.call(self._power(False))
+
+    def reset(self) -> None:
+        """Restart it soon, without waiting. This one may be called from an event callback or a tap."""
+        asyncio.run_coroutine_threadsafe(self._power(True), self._background.loop)
+
+    async def _power(self, on: bool) -> None:
+        async with self._switch:
+            await finish(self._running)
+            if self.cable:
+                self.cable.discard_unread()
+            self._running = asyncio.create_task(self._run()) if on else None
+
+    async def _run(self) -> None:
+        raise NotImplementedError
+
+    def _use_key(self, operation: str, data: bytes) -> bytes:
+        raise NotImplementedError
+
+
+class CPythonDevice(SimulatedDevice):
+    def __init__(
+        self, serial: str, wiring: Wiring, faults: Faults, background: Background, device: MemoryDevice
+    ) -> None:
+        super().__init__(serial, wiring, faults, background)
+        self.device = device
+        self._wiring = wiring
+
+    def chain(self) -> list[bytes]:
+        return list(self.device.chain())
+
+    async def _run(self) -> None:
+        wiring = self._wiring
+        self.device.restart()
+        if wiring.cable is None:
+            await dial(self.device, wiring.identity, wiring.link_key, *wiring.gateway, MAX_MESSAGE)
+        else:
+            os.set_blocking(wiring.cable.device_end, False)
+            responder = Responder(self.device, wiring.identity, wiring.link_key, BOARD_BUFFER, MAX_MESSAGE)
+            await answer(Line(self.serial, wiring.cable.device_end), responder)
+
+    def _use_key(self, operation: str, data: bytes) -> bytes:
+        key = self.device.key()
+        if operation == "sign" and isinstance(key, SigningKey):
+            return key.sign(data)
+        if operation == "decapsulate" and isinstance(key, KemKey):
+            return bytes(key.decapsulate(data))
+        raise SimulationError(f"{self.serial} has no live key that can {operation}")

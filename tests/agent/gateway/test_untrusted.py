@@ -1,0 +1,203 @@
+"""Stolen, lost and broken devices, and a gateway that is not to be trusted either."""
+
+import asyncio
+import json
+import os
+import socket
+
+import pytest
+
+from agent.core import flow
+from agent.core.account import Account
+from agent.core.dialects import DIALECTS
+from agent.core.holder import LocalHolder
+from agent.core.link.responder import Responder
+from agent.core.request import Request
+from agent.core.session import Session
+from agent.core.wire import Problem
+from agent.device import Device
+from agent.gateway import fleet
+from agent.gateway.entitlement import check_order
+from agent.gateway.errors import DeviceError
+from agent.host.clock import SystemClock
+from agent.host.https import Https
+from agent.simulator.memory import MemoryDevice
+from hsm.algorithms import algorithm
+from hsm.backends import open_backend
+from hsm.userfiles.pem import read_certificates
+from tests.support import program
+from tests.support.link import LAST, Caller, SteppedClock, assert_leads_to, frame_in, line, shell_certificate
+
+PUMP, VALVE = "dns:pump.sim.example", "dns:valve.sim.example"
+ORDER = {"identifiers": [{"type": "dns", "value": "pump.sim.example"}], "popKey": "AAAA"}
+
+
+def talk(simulation, responder):
+    """Be a device on TCP until the gateway hangs up or reports a failure."""
+    with socket.create_connection(simulation.gateway.address, 0.05) as connection:
+        while not simulation.events("failed"):
+            try:
+                data = connection.recv(4096)
+            except TimeoutError:
+                continue
+            if not data:
+                return
+            connection.sendall(asyncio.run(responder.feed(data)))
+
+
+def impostor(name):
+    return MemoryDevice([name], "p256", open_backend(None), None)
+
+
+def test_a_stolen_link_key_cannot_order_another_devices_name(simulate):
+    simulation = simulate()
+    identity, key = fleet.credential(simulation.gateway.secret, "pump", [PUMP])
+    talk(simulation, Responder(impostor(VALVE), identity, key, 256))
+    assert "identifiers other than those of its link key" in simulation.wait_for("failed")["detail"]
+    assert simulation.events("progress") == []
+
+
+def test_a_stolen_link_key_cannot_pass_for_another_device(simulate):
+    simulation = simulate()
+    stolen = fleet.credential(simulation.gateway.secret, "pump", [PUMP])[1]
+    for count, claim in enumerate([("pump", [VALVE]), ("valve", [PUMP])], 1):
+        identity = fleet.credential(simulation.gateway.secret, *claim)[0]
+        talk(simulation, Responder(impostor(claim[1][0]), identity, stolen, 256))
+        assert "lacks that link key" in simulation.wait_for("rejected", count=count)["detail"]
+    assert simulation.events("connected") == []
+
+
+def test_a_gateway_serves_each_fleet_whose_secret_it_holds(simulate, tmp_path):
+    second = fleet.new_secret(tmp_path / "second")
+    simulation = simulate(gateway_settings={"fleet_secrets": ["fleet.secret", str(tmp_path / "second")]})
+    simulation.add_device(link="serial")
+    simulation.gateway.secret = second
+    simulation.add_device(link="serial")
+    simulation.wait_until_enrolled()
+    simulation.gateway.secret = os.urandom(32)
+    simulation.add_device(link="serial")
+    assert "no such secret here" in simulation.wait_for("rejected")["detail"]
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        json.dumps(ORDER | {"identifiers": ORDER["identifiers"] + [{"type": "dns", "value": "b.example"}]}),
+        json.dumps(ORDER | {"identifiers": []}),
+        json.dumps(ORDER | {"Identifiers": [{"type": "dns", "value": "b.example"}]}),
+        '{"identifiers":[{"type":"dns","value":"b.example"}],' + json.dumps(ORDER)[1:],
+        json.dumps(ORDER).replace('"value"', '"value":"b.example","value"'),
+        json.dumps(ORDER | {"profile": "ten-years"}),
+        json.dumps(ORDER | {"replaces": "another.device"}),
+        json.dumps(ORDER | {"notAfter": "2099-01-01T00:00:00Z"}),
+        json.dumps(ORDER | {"popKey": {"a": 1}}),
+        json.dumps([ORDER]),
+        "[" * 60_000,
+        "null",
+    ],
+    ids=range(12),
+)
+def test_an_order_with_anything_but_what_was_asked_for_is_not_signed(payload):
+    check_order(json.dumps(ORDER, indent=1).encode(), [PUMP], DIALECTS["pk-01"], None, None)
+    with pytest.raises(DeviceError):
+        check_order(payload.encode(), [PUMP], DIALECTS["pk-01"], None, None)
+
+
+@pytest.mark.parametrize("entry", ["PUMP-7", "dns:Pump.sim.example.", " pump.sim.example\r"])
+def test_a_lost_device_is_blocked_by_serial_or_name_without_a_restart(simulate, entry):
+    clock = SteppedClock()
+    simulation = simulate(clock=clock, ca_clock=clock.true)
+    device = simulation.add_device(link="serial", serial="pump-7", identifiers=[PUMP])
+    simulation.wait_until_enrolled()
+    chain = device.chain()
+    simulation.gateway.blocked.write_text(f"# lost in transit\n{entry}\n")
+    clock.settle()
+    clock.advance(80 * 86400)
+    assert simulation.wait_for("rejected", device, count=2)["detail"] == "it is blocked"
+    assert len(simulation.events("connected")) == 1
+    simulation.gateway.blocked.write_text("not a name\n")
+    assert "line 1" in simulation.wait_for("warning", count=2)["detail"]
+    assert device.chain() == chain
+
+
+@pytest.mark.parametrize("kind", ["forged", "other name", "other root", "altered", "other key type"])
+def test_a_chain_that_fails_the_check_is_replaced_on_the_next_connection(simulate, kind):
+    simulation = simulate()
+    device = simulation.add_device(link="serial", identifiers=[PUMP])
+    simulation.wait_until_enrolled()
+    leaf, issuer = device.chain()
+    source = simulate() if kind == "other root" else simulation
+    other = source.add_device(
+        link="serial",
+        key_type="p256" if kind == "other key type" else "ml-kem-768",
+        identifiers=[VALVE if kind == "other name" else PUMP],
+    )
+    source.wait_until_enrolled()
+    altered = leaf[:-1] + bytes([leaf[-1] ^ 1])
+    bad = {"forged": [shell_certificate(device.device.key().spki)], "altered": [altered, issuer]}
+    device.power_off()
+    device.device.commit(b"", bad.get(kind) or other.chain())
+    device.power_on()
+    assert simulation.wait_for("issued", device, count=2)["reason"] == "replacement"
+    assert "its chain will be replaced" in simulation.events("warning", device)[0]["detail"]
+    secret, ciphertext = assert_leads_to(device.chain(), simulation.ca.root).public_key().encapsulate()
+    assert device.decapsulate(ciphertext) == secret
+
+
+def test_the_ca_refuses_a_gateways_own_key_beside_a_real_devices_attestation(simulate):
+    program("micropython")
+    simulation = simulate()
+    name = "permanent-identifier:0042"
+    board = simulation.add_device("micropython", "tcp", identifiers=[name], powered=False)
+    identity, key = fleet.credential(simulation.gateway.secret, board.serial, [name])
+    caller = Caller(Responder(Device(str(board.flash / "pkenroll")), identity, key, 256), key)
+    caller.ask("begin", "pk-01")
+
+    class OwnKey(LocalHolder):
+        async def attest(self, key_authorization):
+            return caller.ask("attest", key_authorization)[1]
+
+    store, backend = impostor(name), open_backend(None)
+    session = Session(simulation.ca.url, Https(read_certificates(simulation.ca.root)), SystemClock())
+    account = Account(session, backend.generate(algorithm("p256")))
+    holder = OwnKey([name], algorithm("ml-kem-768"), backend, store)
+    with pytest.raises(Problem, match=r"(?i)key.*badAttestationStatement"):
+        asyncio.run(flow.enroll(account, holder, Request(attest=True)))
+    assert store.chain() == []
+    board.power_on()
+    simulation.wait_until_enrolled()
+
+
+@pytest.mark.parametrize(
+    ("greeting", "complaint"),
+    [
+        (b"\xa1\x01\x02" + bytes(16), "version 2 of the link"),
+        (b"\xa1\x01\x01" + bytes(16), "cannot be read"),
+        (b"\x81" * 3000, "cannot be read"),
+        (b"", "empty"),
+    ],
+    ids=range(4),
+)
+def test_a_greeting_that_is_not_ours_is_rejected_with_the_reason(simulate, greeting, complaint):
+    simulation = simulate()
+
+    class Stranger:
+        async def feed(self, data):
+            return line(b"#<", LAST, frame_in(data)[1], greeting)
+
+    talk(simulation, Stranger())
+    assert complaint in simulation.wait_for("rejected")["detail"]
+
+
+def test_a_devices_last_error_is_reported_as_plain_text(simulate):
+    simulation = simulate()
+    device = impostor(PUMP)
+    device.error = "flash\x1b[2J is\nfull"
+
+    def fail(record):
+        raise OSError(28, "No space left on device")
+
+    device.stage = fail
+    talk(simulation, Responder(device, *fleet.credential(simulation.gateway.secret, "pump", [PUMP]), 256))
+    assert simulation.wait_for("reported")["detail"] == "flash?[2J is full"
+    assert "No space left on device" in simulation.wait_for("failed")["detail"]
