@@ -53,6 +53,14 @@ def read_certificates(path: Path) -> list[bytes]:
         raise BadInput(f"{path}, {error}") from None
     if not found:
         raise BadInput(f"{path} holds no certificate, in PEM or DER")
-    if not all(map(is_der, found)):
-        raise BadInput(f"{path} holds a damaged certificate; copy the file again")
+    if not all(map(_is_certificate, found)):
+        raise BadInput(f"{path} holds a damaged certificate, or something else; copy the file again")
     return found
+
+
+def _is_certificate(data: bytes) -> bool:
+    """By its outline, which a private key or a PKCS#7 bundle does not have."""
+    try:
+        return [part[0] for part in der.children(data)] == [der.SEQUENCE, der.SEQUENCE, der.BIT_STRING]
+    except ValueError:
+        return False

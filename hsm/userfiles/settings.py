@@ -1,6 +1,7 @@
 """TOML settings, read by type. Every error names the file, the key and the cause."""
 
 import difflib
+import os
 import re
 import tomllib
 from collections.abc import Iterable
@@ -58,7 +59,7 @@ class Table:
         text = read_text(file)
         try:
             return cls(file, tomllib.loads(text), known)
-        except tomllib.TOMLDecodeError as error:
+        except ValueError as error:
             pasted = re.search("[\u2018\u2019\u201c\u201d\xa0\u200b]", text)
             hint = "\nIt holds curly quotes or special spaces; retype them as plain ones." if pasted else ""
             raise BadInput(f"{file} is not valid TOML: {error}{hint}") from None
@@ -81,7 +82,10 @@ class Table:
 
     def text(self, key: str, default: str | None = None) -> str:
         """Like every getter, this requires the key unless it is given a default."""
-        return self._get(key, str, "text in quotes", default).strip()
+        value = self._get(key, str, "text in quotes", default)
+        if "\0" in value:
+            raise self.error(key, "holds a NUL character")
+        return value.strip()
 
     def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
         value, allowed = self.text(key, default).lower(), list(choices)
@@ -109,7 +113,7 @@ class Table:
 
     def path(self, key: str, default: str | None = None) -> Path:
         """A path, relative to the settings file."""
-        return self.file.parent / Path(self.text(key, default)).expanduser()
+        return self.file.parent / os.path.expanduser(self.text(key, default))
 
     def duration(self, key: str, default: str | None = None) -> int:
         text = self._get(key, str, 'a duration in quotes, such as "30d"', default)

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, mldsa, rsa, x25519
 from pqcrypto.sign import ml_dsa_44, ml_dsa_65, ml_dsa_87
 
-from hsm import HsmError, der
+from hsm import HsmError, SigningKey, der
 from hsm.algorithms import algorithm, names
 from hsm.errors import BadInput
 from hsm.software import SoftwareBackend, postquantum
@@ -164,3 +164,17 @@ def test_a_ciphertext_of_the_wrong_length_is_an_error():
 def test_key_types_are_found_in_any_spelling():
     assert [algorithm(name.upper().replace("-", "_")).name for name in names()] == names()
     assert algorithm("P-256").name == "p256"
+
+
+def test_a_back_end_that_leaves_out_rsas_x509_signature_fails_rather_than_sending_pss():
+    class Partial(SigningKey):
+        def sign(self, message):
+            return b"pss"
+
+    with pytest.raises(NotImplementedError):
+        Partial(algorithm("rsa2048"), b"").sign_x509(b"message")
+
+
+def test_an_unknown_key_type_is_refused_with_the_known_ones():
+    with pytest.raises(HsmError, match=r"(?s)'kyber' is not a key type.*ml-kem-768"):
+        algorithm("kyber")

@@ -46,13 +46,14 @@ def test_a_huge_or_missing_file_is_refused(saved, tmp_path):
 
 
 def test_certificates_come_from_der_or_from_pem_among_other_things(saved):
-    one, two = b"\x30\x01a", b"\x30\x01b"
+    one, two = (b"\x30\x08\x30\x00\x30\x00\x03\x02\x00" + end for end in (b"a", b"b"))
     assert read_certificates(saved(one)) == [one]
     assert read_certificates(
         saved(b"Root:\n" + to_pem("CERTIFICATE", one) + to_pem("X", b"x") + to_pem("CERTIFICATE", two))
     ) == [one, two]
     for content, reason in (
         ("nothing", "holds no certificate"),
+        (b"\x30\x07\x02\x01\x00\x30\x00\x04\x00", "or something else"),  # the outline of a private key
         (to_pem("CERTIFICATE", b"\x30\x05a"), "damaged certificate"),
         (b"\n" + to_pem("CERTIFICATE", one)[:-9], "file, line 2: the CERTIFICATE block is cut short"),
     ):
@@ -84,6 +85,8 @@ def test_settings_are_read_by_type_in_any_letter_case(saved, tmp_path):
         ("name = \u201ca\u201d", None, "line 1, column 8)\nIt holds curly quotes"),
         ("ids = " + "[" * 9999, None, "nested too deeply"),
         ("", lambda t: t.text("name"), "name is missing"),
+        ("count = " + "9" * 5000, None, "not valid TOML"),
+        ('file = "a\\u0000"', lambda t: t.path("file"), "file holds a NUL"),
         ("name = 42", lambda t: t.text("name"), "name must be text in quotes"),
         ('on = "yes"', lambda t: t.flag("on"), "true or false"),
         ("count = true", lambda t: t.integer("count"), "a whole number"),
@@ -117,3 +120,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     with pytest.raises(IsADirectoryError):
         durable.write(tmp_path / "file", b"new")
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"file": b"old"}
+
+
+def test_the_home_of_an_unknown_user_is_a_plain_path(saved, tmp_path):
+    assert Table.read(saved('file = "~no-such-user/a"'), KEYS).path("file") == tmp_path / "~no-such-user/a"
