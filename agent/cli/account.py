@@ -107,7 +107,7 @@ def rollover(state: Path | None, ca: str | None, account_key: str | None, as_jso
 @account.command()
 @state_option
 @_ca_option
-@click.confirmation_option(prompt="The account will never again renew or revoke. Deactivate it?")
+@output.confirmation_option("The account will never again renew or revoke. Deactivate it?")
 @output.json_option
 def deactivate(state: Path | None, ca: str | None, as_json: bool) -> None:
     """End the account for good. Its certificates stay valid."""
@@ -123,7 +123,7 @@ def deactivate(state: Path | None, ca: str | None, as_json: bool) -> None:
 @account.command()
 @state_option
 @_ca_option
-@click.confirmation_option(prompt="The account's key will be deleted. Go on?")
+@output.confirmation_option("The account's key will be deleted. Go on?")
 @output.json_option
 def forget(state: Path | None, ca: str | None, as_json: bool) -> None:
     """Give up an account whose key no longer works; the next order makes a new one."""

@@ -69,19 +69,17 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @output.json_option
 def enroll(config: Path | None, force: bool, as_json: bool, **given: Any) -> None:
     """Get a certificate, and remember how, for `renew` and `run`."""
-    import asyncio
-
     from agent.host import enrollment
     from agent.host.clock import SystemClock
     from agent.host.health import health
     from agent.host.options import enrollment_from
     from agent.host.store import CertificateStore
 
-    from . import logs
+    from . import logs, service
 
     logs.start()
     wanted, clock = enrollment_from(given, config), SystemClock()
-    issued = asyncio.run(enrollment.enroll(wanted, clock, force))
+    issued = service.run_unless_stopped(enrollment.enroll(wanted, clock, force))
     report = health(CertificateStore(wanted.state, wanted.name), clock.now())
     what = "Enrolled" if issued else "Already enrolled, and not due:"
     text = f"{what} {', '.join(report.identifiers)} ({report.key_type}), valid until {report.not_after}"

@@ -33,9 +33,10 @@ class _Json(logging.Formatter):
 
 
 def start(log_format: str = "text") -> None:
-    """Show the `pkenroll` logger, and those below it, from INFO up."""
+    """Show the `pkenroll` logger, and those below it, from INFO up, and the warnings of `hsm`."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json() if log_format == "json" else _Text())
     logger = logging.getLogger("pkenroll")
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)
+    logging.getLogger("hsm").handlers = [handler]

@@ -1,11 +1,24 @@
 """What commands print: the result on stdout, as text or one JSON document; everything else on stderr."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import click
 
+_Command = TypeVar("_Command", bound=Callable[..., object])
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON document.")
+
+
+def confirmation_option(question: str) -> Callable[[_Command], _Command]:
+    """As click's, but it asks on stderr."""
+
+    def confirm(_: click.Context, __: click.Parameter, yes: bool) -> None:
+        if not yes:
+            click.confirm(question, abort=True, err=True)
+
+    return click.option("--yes", is_flag=True, callback=confirm, expose_value=False, help="Do not ask.")
 
 
 def printable(text: str) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from agent.core.errors import EnrollError
 from agent.host.health import Health, health, seconds_to_wait
 from agent.host.state import State
 from agent.host.store import CertificateStore
@@ -26,7 +27,7 @@ def renew(state: Path | None, name: str | None, force: bool, as_json: bool) -> i
     for selected in directory.select(name):
         store, now = CertificateStore(directory, selected), int(time.time())
         report, issued, status = health(store, now), False, 0
-        if force or seconds_to_wait(store, now) == 0 or report.state == "not deployed":
+        if force or _needs_work(store, report, now):
             issued, status = _attempt(store, force)
             report = health(store, int(time.time()))
         elif report.failures:
@@ -40,21 +41,29 @@ def renew(state: Path | None, name: str | None, force: bool, as_json: bool) -> i
     return min(statuses - {0}, default=0)
 
 
+def _needs_work(store: CertificateStore, report: Health, now: int) -> bool:
+    try:
+        return report.state == "not deployed" or seconds_to_wait(store, now) == 0
+    except (EnrollError, OSError):
+        return True  # the attempt reports it
+
+
 def _attempt(store: CertificateStore, force: bool) -> tuple[bool, int]:
     """Whether a certificate was issued, and the exit status. Only now is the rest of the agent loaded."""
-    import asyncio
-
     from agent.host import service
     from agent.host.clock import SystemClock
-    from agent.host.renewal import FAILURES, describe
+    from agent.host.renewal import describe
 
     from . import logs
+    from .service import run_unless_stopped
 
     logs.start()
     before = health(store, 0).serial
     try:
-        return asyncio.run(service.renew(store, SystemClock(), force)), 0
-    except FAILURES as error:
+        return run_unless_stopped(service.renew(store, SystemClock(), force)), 0
+    except click.Abort:
+        raise
+    except Exception as error:  # whatever it is, the other certificates get their turn
         output.note(f"error: {store.name}: {describe(error)}")
         return before is not None and health(store, 0).serial != before, getattr(error, "exit_status", 1)
 

@@ -62,7 +62,7 @@ def revoke(
 @click.command()
 @state_option
 @click.option("--name", required=True, help="The certificate's name.")
-@click.confirmation_option(prompt="Delete the certificate and the keys that were made for it?")
+@output.confirmation_option("Delete the certificate and the keys that were made for it?")
 @output.json_option
 def remove(state: Path | None, name: str, as_json: bool) -> None:
     """Delete a certificate and the keys that were made for it. This does not revoke it."""

@@ -5,7 +5,7 @@ import contextlib
 import signal
 import sys
 from collections.abc import Coroutine
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -13,6 +13,8 @@ from hsm.userfiles.settings import parse_address
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
+
+_T = TypeVar("_T")
 
 log_format_option = click.option(
     "--log-format", type=click.Choice(["json", "text"]), help="Default: text on a terminal, else json."
@@ -39,14 +41,22 @@ def serve_metrics(address: str) -> "CollectorRegistry":
     return registry
 
 
-def run_until_stopped(work: Coroutine[object, object, None]) -> None:
-    """SIGTERM and SIGINT cancel the work, so that its clean-up runs, and then this returns."""
+def run_unless_stopped(work: Coroutine[object, object, _T]) -> _T:
+    """SIGTERM and SIGINT cancel the work, so that its clean-up runs, and then this raises `click.Abort`."""
 
-    async def supervise() -> None:
+    async def supervise() -> _T:
         task = asyncio.ensure_future(work)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
+        try:
+            return await task
+        except asyncio.CancelledError:
+            raise click.Abort from None
 
-    asyncio.run(supervise())
+    return asyncio.run(supervise())
+
+
+def run_until_stopped(work: Coroutine[object, object, None]) -> None:
+    """For a service, whose ordinary end is a signal."""
+    with contextlib.suppress(click.Abort):
+        run_unless_stopped(work)

@@ -2,7 +2,7 @@
 
 from . import checks, jws
 from .encoding import b64url
-from .errors import ConfigError, EnrollError
+from .errors import ConfigError
 from .wire import BadReply, Problem, member, quoted
 
 TYPE_CHECKING = False
@@ -60,7 +60,7 @@ class Answers:
             return  # the name is invited, or already validated
         solver = self._request.solver
         for kind in (ATTESTATION if self._request.attest else "", solver.challenge if solver else ""):
-            if kind in others:
+            if kind and kind in others:
                 self._claims.append((others[kind], identifier, checks.token(others[kind])))
                 return
         kinds = quoted(" or ".join(sorted(others)))
@@ -125,10 +125,10 @@ class Answers:
             raise Problem(action, state.get("error"))
 
 
-def failure_of(authorization: "Json") -> EnrollError:
+def failure_of(authorization: "Json") -> Problem:
     name = quoted(checks.authorized(authorization)[1]) or "the key"
     for challenge in member(authorization, "challenges", list):
         kind = quoted(member(challenge, "type", str))
         if challenge.get("error"):
             return Problem(f"{kind} failed for {name}", challenge["error"])
-    return EnrollError(f"the authorization for {name} is {quoted(authorization.get('status'))}")
+    return Problem(f"the authorization for {name} is {quoted(authorization.get('status'))}", None)

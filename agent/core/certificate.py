@@ -6,6 +6,7 @@ from hsm import der
 
 from .encoding import b64url
 from .holder import MAX_CHAIN_CERTIFICATES
+from .order import MAX_REPLACES
 from .timestamps import from_x509
 
 _AUTHORITY_KEY_ID = b"\x06\x03\x55\x1d\x23"
@@ -28,7 +29,7 @@ def chain_from_pem(text: bytes) -> "list[bytes]":
 
 
 class Certificate:
-    """`identifier` is that of RFC 9773, section 4.1; None without an authority key identifier."""
+    """`identifier` is that of RFC 9773, section 4.1; None without a usable authority key identifier."""
 
     def __init__(self, encoded: bytes) -> None:
         try:
@@ -39,7 +40,8 @@ class Certificate:
             key_id = _authority_key_id(fields[-1])
         except IndexError:
             raise ValueError("not a version 3 certificate") from None
-        self.identifier = (b64url(key_id) + b"." + b64url(self.serial)).decode() if key_id else None
+        identifier = (b64url(key_id) + b"." + b64url(self.serial)).decode()
+        self.identifier = identifier if key_id and len(identifier) <= MAX_REPLACES else None
 
     def issuer_is(self, common_name: str) -> bool:
         return any(

@@ -4,7 +4,7 @@ from . import checks, negotiation, placing
 from .answers import Answers, failure_of
 from .download import download
 from .encoding import b64url
-from .errors import EnrollError, TryLater
+from .errors import EnrollError, Refused
 from .notes import Notes
 from .polling import Poller
 from .wire import BadReply, Problem, ReplyLost, member, quoted
@@ -24,10 +24,11 @@ async def enroll(
 ) -> "list[bytes]":
     """Get the holder a certificate, install it, and return the chain.
 
-    `notes` belongs to this one certificate, and holds its pending order. After `TryLater` or a failure of the
-    holder's link, a call with the same notes resumes that order.
+    `notes` belongs to this one certificate, and holds its pending order. Unless the CA or the holder
+    refused, or a reply was wrong, a call with the same notes resumes that order.
     """
-    flow = _Flow(account, holder, request, notes or Notes())
+    notes = notes or Notes()
+    flow = _Flow(account, holder, request, notes)
     session = account.session
     attempt = 0
     while True:
@@ -40,6 +41,9 @@ async def enroll(
             await session.clock.sleep(attempt - 1)
         except EnrollError as error:
             session.forget_directory()
+            if isinstance(error, (Problem, BadReply, Refused)):
+                # It would only end the same way; and a failed proof is never sent again (section 5.4).
+                notes.set(order=None)
             if attempt > 1 or not isinstance(error, Problem) or error.kind != "accountDoesNotExist":
                 raise
             session.notes.set(account=None)  # the CA was restored from before the account
@@ -60,13 +64,8 @@ class _Flow:
             order = await self._finalize(placed, order)
         if order["status"] != "valid":
             raise await self._why_not(order)
-        try:
-            chain = await download(self._account, self._request, member(order, "certificate", str))
-            self._request.check_chain(chain, [i for i in placed.declared.identifiers if i != checks.POP])
-        except EnrollError as error:
-            if not isinstance(error, TryLater):
-                self._notes.set(order=None)  # this order would only give the same chain again
-            raise
+        chain = await download(self._account, self._request, member(order, "certificate", str))
+        self._request.check_chain(chain, [i for i in placed.declared.identifiers if i != checks.POP])
         await self._holder.install(chain)
         self._notes.set(order=None)
         self._request.progress("checked the chain, and made it live together with the key")
@@ -121,9 +120,6 @@ class _Flow:
             if placed.order["status"] != "pending":
                 return placed.order
             return await self._poller.until_not(("pending",), placed.url)
-        except Problem:
-            self._notes.set(order=None)  # section 5.4: a failed proof is never sent again
-            raise
         finally:
             if self._request.solver:
                 await self._request.solver.clean_up()
@@ -146,10 +142,9 @@ class _Flow:
             found.append((await self._account.post("the CA did not show an authorization", str(url))).json())
         return found
 
-    async def _why_not(self, order: "Json") -> EnrollError:
-        self._notes.set(order=None)
+    async def _why_not(self, order: "Json") -> Problem:
         for authorization in await self._authorizations(order):
             failure = failure_of(authorization)
-            if isinstance(failure, Problem):
+            if failure.kind:
                 return failure
         return Problem(f"the order is {quoted(order['status'])}", order.get("error"))

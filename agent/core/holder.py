@@ -1,6 +1,6 @@
 """The holder of the key, with its five verbs. It trusts its caller with nothing but delivery."""
 
-from hsm import KemKey, SigningKey, der
+from hsm import HsmError, KemKey, SigningKey, der
 
 from . import order
 from .dialects import DIALECTS
@@ -101,7 +101,7 @@ class LocalHolder:
         if self._attester is None:
             raise Refused("this device has no attestation key")
         if not isinstance(key_authorization, str) or not is_key_authorization(key_authorization):
-            raise Refused("only a key authorization, token.thumbprint, is attested")
+            raise Refused("only a key authorization is attested")
         return self._attester.statement(key_authorization.encode(), key)
 
     async def csr(self) -> bytes:
@@ -121,11 +121,11 @@ class LocalHolder:
             for certificate in chain:
                 if not isinstance(certificate, bytes) or der.span(certificate)[1] != len(certificate):
                     raise ValueError
+            if sum(map(len, chain)) > MAX_CHAIN_BYTES:
+                raise Refused(f"the chain is longer than {MAX_CHAIN_BYTES} bytes")
             certified = certified_key(chain[0])
         except ValueError:
             raise Refused(f"a chain is 1 to {MAX_CHAIN_CERTIFICATES} DER certificates") from None
-        if sum(len(certificate) for certificate in chain) > MAX_CHAIN_BYTES:
-            raise Refused(f"the chain is longer than {MAX_CHAIN_BYTES} bytes")
         if certified != key.spki:
             raise Refused("the certificate is for another key")
         self._store.commit(self._backend.record(key), chain)
@@ -145,10 +145,14 @@ class LocalHolder:
     def _staged_key(self) -> "Key":
         record = self._store.staged()
         if record is not None:
-            key = self._backend.open(record)
-            if key.algorithm.name == self.algorithm.name:
-                return key
-            key.close()
+            try:
+                key = self._backend.open(record)
+                if key.algorithm.name == self.algorithm.name:
+                    return key
+                key.close()
+            except HsmError as error:
+                if error.exit_status == 75:  # its token is away; any other key that will not open is replaced
+                    raise
         key = self._backend.generate(self.algorithm)
         self._store.stage(self._backend.record(key))
         return key

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .request import Request
     from .wire import Json
 
+MAX_ORDER_AGE = 30 * 86400  # seconds for which an order is resumed, if it does not expire sooner
+
 
 class Placed:
     """An order at the CA, and what the holder declared in it."""
@@ -39,6 +41,9 @@ async def resume(account: "Account", holder: "Holder", request: "Request", notes
     dialect = noted and (request.dialect or DIALECTS.get(noted["dialect"]))
     if not dialect or not dialect.takes(holder.algorithm):
         return None
+    # Before asking, so that an order on which the CA is stuck, or always fails, is left as well.
+    if noted.get("until") and (account.session.now() or 0) > noted["until"]:
+        return None
     payload = await holder.begin(dialect.name, request.profile, noted["replaces"])
     if _fingerprint(await account.url(), payload) != noted["fingerprint"]:
         return None
@@ -46,17 +51,19 @@ async def resume(account: "Account", holder: "Holder", request: "Request", notes
         order = (await account.post("the CA did not show the order", noted["url"])).json()
     except Problem:
         return None  # the CA has forgotten it
-    if order.get("status") == "invalid" or _has_expired(order, account.session.now()):
+    if order.get("status") == "invalid":
         return None
     request.progress("resumed the order " + quoted(noted["url"]))
     return Placed(noted["url"], order, checks.Declared(dialect, holder.algorithm, payload), False)
 
 
-def _has_expired(order: "Json", now: "int | None") -> bool:
+def _last_moment(order: "Json", now: "int | None") -> "int | None":
+    longest = now + MAX_ORDER_AGE if now else None
     try:
-        return order.get("status") == "valid" and from_rfc3339(str(order.get("expires"))) < (now or 0)
+        expires = from_rfc3339(str(order.get("expires")))
     except ValueError:
-        return False
+        return longest
+    return min(expires, longest or expires)
 
 
 async def place(
@@ -79,14 +86,15 @@ async def place(
             if replaces is None:
                 raise
             replaces = None  # already replaced, or issued to another account: no reason to go without
-    noted = {"url": response.location(), "dialect": dialect.name, "replaces": replaces}
-    noted["fingerprint"] = _fingerprint(account_url, payload)
-    notes.set(order=noted)
-    how = f"its key declared for {dialect.name}" if dialect.key_member else "a CSR to follow"
-    request.progress(f"ordered a certificate for the {holder.algorithm.name} key, with {how}")
-    return Placed(
+    placed = Placed(
         response.location(), response.json(), checks.Declared(dialect, holder.algorithm, payload), True
     )
+    noted = {"url": placed.url, "dialect": dialect.name, "replaces": replaces}
+    until = _last_moment(placed.order, session.now())
+    notes.set(order=dict(noted, fingerprint=_fingerprint(account_url, payload), until=until))
+    how = f"its key declared for {dialect.name}" if dialect.key_member else "a CSR to follow"
+    request.progress(f"ordered a certificate for the {holder.algorithm.name} key, with {how}")
+    return placed
 
 
 def settle_dialect(account: "Account", request: "Request", placed: Placed) -> None:

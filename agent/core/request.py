@@ -28,7 +28,7 @@ class Request:
         self.patience = patience
 
     def check_chain(self, chain: "list[bytes]", identifiers: "list[tuple[str, str]]") -> None:
-        """Raise to stop the chain from being installed. The holder checks the key in any case."""
+        """Raise `BadReply` to keep the chain from going live. The holder checks the key in any case."""
 
     def progress(self, text: str) -> None:
         pass

@@ -6,9 +6,9 @@ the same moment without storing it.
 
 from hashlib import sha256
 
-from .errors import TryLater
+from .errors import EnrollError
 from .timestamps import from_rfc3339
-from .wire import BadReply, Problem, member
+from .wire import member
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ FIRST_RETRY = 60
 LONGEST_RETRY = 6 * 3600
 SHORTEST_CHECK = 15
 LONGEST_CHECK = 24 * 3600
+CHECKS_PER_LIFETIME = 30
 
 
 def jitter(seed: bytes, span: int) -> int:
@@ -45,13 +46,18 @@ def renewal_time(
 
 def check_interval(lifetime: int) -> int:
     """The longest wait between two looks at a certificate, or two tries."""
-    return max(SHORTEST_CHECK, min(lifetime // 30, LONGEST_RETRY))
+    return max(SHORTEST_CHECK, min(lifetime // CHECKS_PER_LIFETIME, LONGEST_RETRY))
 
 
 def retry_delay(failures: int, lifetime: "int | None", seed: bytes, asked: int = 0) -> int:
-    """Doubles with each failure, up to a small share of the lifetime; never less than the CA asked for."""
+    """Doubles with each failure, up to a small share of the lifetime; never less than the CA asked for.
+
+    That bound doubles after each lifetime's worth of failures, or a device with a ten-minute certificate
+    would ask a CA that refuses it four times a minute for years.
+    """
     longest = check_interval(lifetime) if lifetime else LONGEST_RETRY
-    delay = min(FIRST_RETRY << min(failures - 1, 12), longest)
+    longest <<= min(failures // CHECKS_PER_LIFETIME, 12)
+    delay = min(FIRST_RETRY << min(failures - 1, 12), longest, LONGEST_RETRY)
     return asked + delay // 2 + jitter(seed + str(failures).encode(), delay // 2)
 
 
@@ -73,7 +79,7 @@ async def ask_window(session: "Session", certificate: "Certificate") -> "tuple[t
         response = await session.get("no renewal window", base.rstrip("/") + "/" + certificate.identifier)
         window = response.json().get("suggestedWindow")
         start, end = from_rfc3339(member(window, "start", str)), from_rfc3339(member(window, "end", str))
-    except (TryLater, Problem, BadReply, ValueError):
+    except (EnrollError, ValueError):
         return None, again
     asked = session.retry_after(response)
     return (start, end) if start < end else None, max(60, min(asked, LONGEST_CHECK)) if asked else again

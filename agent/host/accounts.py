@@ -17,13 +17,18 @@ from agent.core.encoding import b64url, b64url_decode
 from agent.core.errors import ConfigError, EnrollError
 from agent.core.interfaces import Clock
 from agent.core.session import Session
-from hsm import SigningKey
+from hsm import Key, SigningKey
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend, storable
 
 from .https import Https
+from .keys import certificate_records
 from .records import FileNotes
 from .state import State
+
+_ONE_USE = (
+    "one key cannot serve both an account and a certificate.\nGive --key and --account-key different keys"
+)
 
 log = logging.getLogger("pkenroll")
 
@@ -96,14 +101,17 @@ class Connection:
                 self.notes.get("contacts"),
                 is_new,
             )
-            if keys.get("next"):  # a rollover was cut short: the CA knows which key holds
-                successor = self._open(keys.get("next"))
-                if await account.find(successor) == await account.url():
-                    self._promote(keys)
-                    account.key = successor
-                keys.set(next=None)
+            if keys.get("next"):
+                await self._settle_rollover(account, keys)
             self._account = account
         return self._account
+
+    async def account_for(self, key: Key | None) -> Account:
+        """The account that is to order a certificate for this key (RFC 8555, section 11.1)."""
+        account = await self.account()
+        if key and key.spki == account.key.spki:
+            raise ConfigError(_ONE_USE)
+        return account
 
     async def roll_over(self, where: str | None) -> None:
         """To the key that `where` names, or a new one there; by default, a new one beside the old."""
@@ -132,6 +140,16 @@ class Connection:
     def _keys(self) -> FileNotes:
         return FileNotes(self._folder / "key.json", spare=True).mend()
 
+    async def _settle_rollover(self, account: Account, keys: FileNotes) -> None:
+        """It was cut short, and the CA knows which key holds. Neither is dropped until the CA has said."""
+        if await account.find(account.key):
+            keys.set(next=None)
+            return
+        successor = self._open(keys.get("next"))
+        if await account.find(successor) == await account.url():
+            self._promote(keys)
+            account.key = successor
+
     def _promote(self, keys: FileNotes) -> None:
         keys.set(current=keys.get("next"), next=None)
         self.notes.set(account_key=keys.get("current")["where"])
@@ -154,7 +172,10 @@ class Connection:
                 if not isinstance(key, SigningKey):
                     raise ConfigError(f"an account key must sign, and {where} is {key.algorithm.name}")
                 jws.jwk(key)  # refuses a type that JWS lacks, before it is stored
-                return {"where": where, "record": backend.record(key).decode()}, existing is None
+                record = backend.record(key)
+                if record in certificate_records(self._state):
+                    raise ConfigError(_ONE_USE)
+                return {"where": where, "record": record.decode()}, existing is None
 
     def _open(self, entry: dict[str, Any]) -> SigningKey:
         backend = self._resources.enter_context(closing(open_backend(entry["where"], self._state.root)))

@@ -113,7 +113,7 @@ async def order_with_popkey_async(
         holder = LocalHolder(
             wanted.settings.ids, ours.algorithm, caller, caller, ours, dialects=request.dialects
         )
-        return Issued(tuple(await flow.enroll(await connection.account(), holder, request)))
+        return Issued(tuple(await flow.enroll(await connection.account_for(ours), holder, request)))
 
 
 def order_with_popkey(
@@ -136,8 +136,8 @@ def order_with_popkey(
     """Get a certificate for `key`, proving possession in whichever way the CA takes.
 
     `invitation` is the (kid, base64url key) of an external account binding; the other arguments are those of
-    `pkenroll enroll`. Only the account is kept in `state`. Raises `EnrollError`, or `hsm.HsmError` for a key
-    or a file that cannot be used.
+    `pkenroll enroll`. Only the account is kept in `state`. Raises `EnrollError`; `hsm.HsmError` for a key
+    or a file that cannot be used; or `OSError` if `state` cannot be read or written.
     """
     return asyncio.run(order_with_popkey_async(**locals()))
 

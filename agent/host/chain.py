@@ -6,9 +6,9 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
 from agent.core.csr import general_name
-from agent.core.errors import EnrollError
 from agent.core.holder import certified_key
 from agent.core.identifiers import DEVICE_TYPES
+from agent.core.wire import BadReply
 from hsm import der
 from hsm.algorithms import algorithm, names
 
@@ -22,7 +22,7 @@ _UNREADABLE = (
 )
 
 
-class BadChain(EnrollError):
+class BadChain(BadReply):
     """A chain that must not be installed, or kept."""
 
 

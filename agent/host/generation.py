@@ -45,10 +45,10 @@ class Generation:
         return self._manifest.get("received")
 
     def record(self) -> bytes | None:
-        try:
-            return self.key_file.read_bytes()
-        except FileNotFoundError:
+        """The key's record; None if there is none, or it is not the one that was certified."""
+        if self.is_issued() and not self._is_unchanged(self.key_file.name):
             return None
+        return records.read_bytes(self.key_file) or None
 
     def chain(self) -> list[bytes]:
         return chain_from_pem((self.folder / "fullchain.pem").read_bytes())
@@ -65,11 +65,7 @@ class Generation:
         return same_key and self.settings.same_order(other.settings)
 
     def is_intact(self) -> bool:
-        try:
-            hashes = self._manifest["sha256"].items()
-            return all(_digest((self.folder / name).read_bytes()) == digest for name, digest in hashes)
-        except (KeyError, FileNotFoundError):
-            return False
+        return self.is_issued() and all(map(self._is_unchanged, self._manifest["sha256"]))
 
     def write_chain(self, record: bytes, chain: list[bytes], held: str, received: int | None) -> None:
         """Fill the folder; the manifest, written last, vouches for the rest."""
@@ -89,6 +85,10 @@ class Generation:
         if settings != self.settings:
             self._update(settings=settings.stored())
             self.settings = settings
+
+    def _is_unchanged(self, name: str) -> bool:
+        data = records.read_bytes(self.folder / name)
+        return data is not None and _digest(data) == self._manifest["sha256"][name]
 
     def _update(self, **changes: Any) -> None:
         durable.write(self.folder / _MANIFEST, records.encode(self._manifest | changes))

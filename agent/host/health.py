@@ -9,6 +9,7 @@ import time
 from dataclasses import dataclass
 
 from agent.core import schedule
+from agent.core.errors import EnrollError
 
 from .generation import Generation
 from .records import Damaged
@@ -27,6 +28,7 @@ STATES = {
     "expired": 1,
     "revoked": 1,
     "damaged": 1,
+    "unreadable": 1,
 }
 
 
@@ -78,18 +80,20 @@ def seconds_to_wait(store: CertificateStore, now: int) -> int | None:
 
 
 def health(store: CertificateStore, now: int) -> Health:
-    status = store.status()
-    report = Health(store.name, "not enrolled", [], failures=status.get("failures") or 0)
-    report.last_error, report.next_check = status.get("last_error"), timestamp(status.get("next_check"))
+    report = Health(store.name, "not enrolled", [])
     try:
+        status = store.status()
+        report.failures, report.last_error = status.get("failures") or 0, status.get("last_error")
+        report.next_check = timestamp(status.get("next_check"))
         settings = store.settings()
         report.identifiers, report.key_type, report.ca = settings.ids, settings.key_type, settings.ca or None
-        live = store.live()
-    except Damaged as error:
-        report.state, report.last_error = "damaged", str(error)
-        return report
-    if live is not None:
-        _describe(report, store, live, now)
+        if live := store.live():
+            _describe(report, store, live, now)
+    except (EnrollError, OSError) as error:
+        report.state, report.last_error = (
+            "damaged" if isinstance(error, Damaged) else "unreadable",
+            str(error),
+        )
     return report
 
 

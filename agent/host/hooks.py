@@ -28,7 +28,9 @@ async def run_hook(what: str, command: str, values: dict[str, str], timeout: int
         command, stdin=asyncio.subprocess.DEVNULL, stdout=_STDERR, env=environment, start_new_session=True
     )
     try:
-        status = await asyncio.wait_for(process.wait(), timeout)
+        # Not `wait_for`: in Python 3.11 it swallows a stop that comes just as the hook ends.
+        async with asyncio.timeout(timeout):
+            status = await process.wait()
     except TimeoutError:
         raise HookFailed(f"the {what} was stopped after {timeout} s") from None
     finally:

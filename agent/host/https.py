@@ -3,8 +3,9 @@
 import asyncio
 import os
 import ssl
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from time import monotonic
 from urllib.parse import unquote
 
@@ -16,6 +17,7 @@ from agent.core.wire import BadReply, ReplyLost, Response, quoted
 
 MAX_REPLY_BYTES = 1 << 20
 TIMEOUT = 30  # seconds to connect, between bytes, and for a whole body
+MAX_EXCHANGE = 120  # seconds for everything, from looking up the name to the last byte
 
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes for a certificate that is not yet, or no longer, valid
 
@@ -26,7 +28,7 @@ class Https:
     def __init__(self, roots: Sequence[bytes] = (), connections: int = 1) -> None:
         self._context = _context(roots)
         self._connections = connections
-        self._threads = ThreadPoolExecutor(connections, "pkenroll-https")
+        self._turns = asyncio.Semaphore(connections)
         self._pools: dict[str | None, urllib3.PoolManager] = {}
 
     async def request(self, method: str, url: str, body: bytes | None = None) -> Response:
@@ -40,13 +42,12 @@ class Https:
         if proxy not in self._pools:
             self._pools[proxy] = self._new_pool(proxy)
         try:
-            loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(self._threads, _exchange, self._pools[proxy], method, url, body)
+            async with self._turns, asyncio.timeout(MAX_EXCHANGE):
+                return await _in_thread(lambda: _exchange(self._pools[proxy], method, url, body))
         except (exceptions.HTTPError, OSError) as error:
             raise _explain(error, host, proxy) from None
 
     def close(self) -> None:
-        self._threads.shutdown(wait=False, cancel_futures=True)
         for pool in self._pools.values():
             pool.clear()
 
@@ -55,12 +56,28 @@ class Https:
             return urllib3.PoolManager(ssl_context=self._context, maxsize=self._connections)
         try:
             parsed = urllib3.util.parse_url(proxy)
-            login = urllib3.make_headers(proxy_basic_auth=unquote(parsed.auth)) if parsed.auth else None
+            # As Latin-1, which is how urllib3 encodes it again: the bytes pass unchanged.
+            login = urllib3.make_headers(proxy_basic_auth=parsed.auth and unquote(parsed.auth, "latin-1"))
             return urllib3.ProxyManager(
                 proxy, proxy_headers=login, ssl_context=self._context, maxsize=self._connections
             )
         except exceptions.LocationValueError:
             raise ConfigError("HTTPS_PROXY is not an http:// or https:// URL") from None
+
+
+def _in_thread(work: Callable[[], Response]) -> asyncio.Future[Response]:
+    """An executor's thread that hangs would hold up the next request, and the process's exit."""
+    outcome: Future[Response] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="pkenroll-https", daemon=True).start()
+    return asyncio.wrap_future(outcome)
 
 
 def _context(roots: Sequence[bytes]) -> ssl.SSLContext:
@@ -109,7 +126,7 @@ def _exchange(pool: urllib3.PoolManager, method: str, url: str, body: bytes | No
             if len(data) > MAX_REPLY_BYTES:
                 raise BadReply(f"the CA's reply is longer than {MAX_REPLY_BYTES} bytes")
             if monotonic() > deadline:
-                raise TimeoutError("timed out")
+                raise TimeoutError
         reply.drain_conn()
     except BaseException:
         reply.close()
@@ -135,7 +152,9 @@ def _explain(error: Exception, host: str, proxy: str | None) -> EnrollError:
         if cause.verify_code in _OUT_OF_DATE:
             return TryLater(what + "Check this device's clock")
         return EnrollError(what + "Check the CA's name, and pass its root with --trust")
-    reason = quoted(getattr(cause, "strerror", None) or cause)
+    reason = (
+        "timed out" if isinstance(error, TimeoutError) else quoted(getattr(cause, "strerror", None) or cause)
+    )
     if isinstance(error, exceptions.ConnectTimeoutError):  # the base of every failure to connect
         return TryLater(f"cannot reach {host}: {reason}")
     if isinstance(error, exceptions.LocationValueError):

@@ -69,11 +69,17 @@ def sweep(state: State, places: Iterable[str | None]) -> None:
             log.warning("keys that are no longer needed stay for now: %s", error)
 
 
+def certificate_records(state: State) -> list[bytes]:
+    return [records.read_bytes(path) or b"" for path in state.certificates.glob("*/[0-9]*/key.*")]
+
+
 def _records_in_use(state: State) -> list[bytes]:
     from .attestation import key_records
 
-    found = [path.read_bytes() for path in state.certificates.glob("*/[0-9]*/key.*")]
-    found += key_records(state.attestation)
-    for path in state.accounts.glob("*/key.*"):
-        found += [entry["record"].encode() for entry in (records.read(path) or {}).values()]
+    found = [*certificate_records(state), *key_records(state.attestation)]
+    for folder in state.accounts.glob("*"):
+        entries = records.FileNotes(folder / "key.json", spare=True)
+        if entries.damage:
+            raise records.Damaged(entries.damage)
+        found += [entry["record"].encode() for entry in entries.values.values()]
     return found

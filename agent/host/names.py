@@ -62,16 +62,17 @@ def read_invitation(file: Path, kid: str | None) -> tuple[str, bytes]:
 
     The file holds the secret in base64url or base64, or the JSON that `pkenroll ca invite --json` prints.
     """
-    text = read_text(file).strip()
-    if text.startswith("{"):
+    text = read_text(file)
+    if "{" in text:  # whatever was pasted around it
         try:
-            document = json.loads(text)
-            text, kid = str(document["key"]), kid or str(document["kid"])
-        except (ValueError, KeyError, RecursionError):
+            document = json.loads(text[text.index("{") : text.rfind("}") + 1])
+            text, kid = document["key"].strip(), kid or str(document["kid"])
+        except (ValueError, KeyError, AttributeError, RecursionError):
             raise ConfigError(f'{file} is not an invitation: JSON with "kid" and "key"') from None
+    secret = decode_secret(text, str(file))
     if not kid:
         raise ConfigError(f"{file} holds only the invitation's key.\nPass its identifier with --eab-kid")
-    return kid.strip(), decode_secret(text, str(file))
+    return kid.strip(), secret
 
 
 def decode_secret(text: str, origin: str) -> bytes:

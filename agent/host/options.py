@@ -1,6 +1,7 @@
 """From what the user gave `enroll`, on the command line or in a TOML file, to a checked `Enrollment`."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,12 @@ from .state import State, check_name
 SERIAL = "{serial}"
 
 _SOLVERS = ("http_01", "webroot", "dns_hook", "tls_alpn_01")
+
+_BAD_TEXT = (
+    # Python keeps an argument's stray bytes as surrogates, which cannot be sent.
+    (("ca", "id", "contact", "eab_kid", "preferred_root"), "[\ud800-\udfff]", "is not UTF-8 text"),
+    (("deploy_hook", "dns_hook"), "[\xa0\u200b]", "holds a special space, as from a web page.\nRetype it"),
+)
 
 
 def _key(table: Table, key: str) -> str:
@@ -52,9 +59,11 @@ def enrollment_from(given: dict[str, Any], config: Path | None = None) -> Enroll
     if given.keys() & set(_SOLVERS):
         options = {name: value for name, value in options.items() if name not in _SOLVERS}
     options |= given
+    _check_text(options)
     for required in ("ca", "id"):
         if not options.get(required):
-            raise ConfigError(f"--{required} is missing.\nSee: pkenroll enroll --help")
+            missing = f"{config} does not set {required}" if config else f"--{required} is missing"
+            raise ConfigError(f"{missing}.\nSee: pkenroll enroll --help")
     told = Introduction(
         read_certificates(Path(options["trust"])) if "trust" in options else (),
         _invitation(options),
@@ -65,6 +74,13 @@ def enrollment_from(given: dict[str, Any], config: Path | None = None) -> Enroll
     return Enrollment(
         State(options.get("state")), check_name(options.get("name", "default")), _settings(options), told
     )
+
+
+def _check_text(options: dict[str, Any]) -> None:
+    for names, pattern, cause in _BAD_TEXT:
+        for name in names:
+            if re.search(pattern, "".join(options.get(name, ""))):
+                raise ConfigError(f"--{name.replace('_', '-')} {cause}")
 
 
 def parse_url(text: str) -> str:
@@ -82,7 +98,17 @@ def parse_url(text: str) -> str:
 
 
 def parse_contacts(texts: list[str] | tuple[str, ...]) -> list[str]:
-    return [text.strip() if ":" in text else f"mailto:{text.strip()}" for text in texts]
+    """RFC 8555, section 7.3, allows one bare address in each `mailto` URL."""
+    contacts = []
+    for text in map(str.strip, texts):
+        addresses = re.sub("(?i)mailto:", "", text)
+        if ":" in addresses:  # another scheme
+            contacts.append(text)
+        elif "?" in addresses:
+            raise ConfigError(f"the contact {text[:300]!r} must be a bare address, without '?'")
+        else:
+            contacts += [f"mailto:{address}" for address in re.findall(r"[^\s,;]+", addresses)]
+    return contacts
 
 
 def _settings(options: dict[str, Any]) -> Settings:
@@ -109,6 +135,8 @@ def _settings(options: dict[str, Any]) -> Settings:
     values |= {
         name: parse_duration(options[name]) for name in ("dns_wait", "hook_timeout") if name in options
     }
+    if values.get("hook_timeout") == 0:
+        raise ConfigError("--hook-timeout must be at least 1s: a hook always has a time limit")
     if "webroot" in options:
         values["webroot"] = str(Path(options["webroot"]).absolute())
     return Settings(parse_url(options["ca"]), identifiers, options.get("key_type", ""), proof=proof, **values)

@@ -10,7 +10,7 @@ from agent.core.errors import EnrollError, TryLater
 from agent.core.holder import LocalHolder
 from agent.core.interfaces import Attester
 from agent.core.request import Request
-from hsm import HsmError
+from hsm import HsmError, Key
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
 from hsm.keys import Backend
@@ -65,7 +65,7 @@ async def obtain(store: CertificateStore, settings: Settings, connection: Connec
     request = HostRequest(settings, connection.roots, replaces)
     places = [generation.settings.key for generation in store.generations()]
     with closing(open_backend(settings.key, state.root)) as backend:
-        kept = backend.open(_kept_record(store, settings, backend)) if settings.keep_key else None
+        kept = _kept_key(store, settings, backend) if settings.keep_key else None
         staged = store.prepare(settings, backend.record_name, backend.record(kept) if kept else None)
         sink = HolderStore(
             store, settings, backend.record_name, lambda r: keys.how_held(backend, r), connection.session.now
@@ -74,11 +74,15 @@ async def obtain(store: CertificateStore, settings: Settings, connection: Connec
         holder = LocalHolder(
             settings.ids, algorithm(settings.key_type), backend, sink, kept, attester, request.dialects
         )
+        notes = pending_order(staged)
         try:
-            await flow.enroll(await connection.account(), holder, request, pending_order(staged))
+            await flow.enroll(await connection.account_for(kept), holder, request, notes)
         except (EnrollError, HsmError) as error:
-            if not kept and error.exit_status != TryLater.exit_status:
-                _discard_key(store)
+            # The key stays for an order that can be resumed, unless the key may be what failed.
+            is_spent = isinstance(error, HsmError) or not notes.get("order")
+            if is_spent and not kept and error.exit_status != TryLater.exit_status:
+                store.discard_key()
+                notes.set(order=None)
             raise
         finally:
             holder.close()
@@ -87,25 +91,20 @@ async def obtain(store: CertificateStore, settings: Settings, connection: Connec
             keys.sweep(state, [settings.key, *places])
 
 
-def _discard_key(store: CertificateStore) -> None:
-    """The next order gets a fresh key."""
-    staged = store.next()
-    if staged and not staged.is_issued():
-        staged.key_file.unlink(missing_ok=True)
-        pending_order(staged).set(order=None)
-
-
-def _kept_record(store: CertificateStore, settings: Settings, backend: Backend) -> bytes:
-    """Our own copy, so that the user's file need not stay; failing that, the file or URI again."""
+def _kept_key(store: CertificateStore, settings: Settings, backend: Backend) -> Key:
+    """From a copy of ours that opens, so that the user's file need not stay; else the file or URI again."""
     for generation in reversed(store.generations()):
-        record = generation.record()
-        if record and generation.settings.keep_key and generation.settings.key == settings.key:
-            return record
+        record, theirs = generation.record(), generation.settings
+        if record and theirs.keep_key and (theirs.key, theirs.key_type) == (settings.key, settings.key_type):
+            try:
+                return backend.open(record)
+            except HsmError as error:
+                if error.exit_status == TryLater.exit_status:
+                    raise
     key = backend.existing()
     if key is None:
         raise Damaged(f"the key {settings.key} is gone")
-    with closing(key):
-        return backend.record(key)
+    return key
 
 
 async def _attester(store: CertificateStore, backend: Backend, connection: Connection) -> Attester:

@@ -1,5 +1,6 @@
 """The JSON files of the state directory: versioned, checksummed, and replaced in one step."""
 
+import errno
 import json
 import zlib
 from pathlib import Path
@@ -10,6 +11,9 @@ from agent.core.notes import Notes
 from hsm.userfiles import durable
 
 FORMAT = 1
+
+# What a read gives for a bad block or a corrupt file system. Linux's EUCLEAN has no name on other systems.
+_BAD_MEDIA = (errno.EIO, errno.EBADMSG, errno.EISDIR, errno.ENOTDIR, 117)
 
 
 class Damaged(EnrollError):
@@ -27,17 +31,30 @@ def encode(values: dict[str, Any]) -> bytes:
     )
 
 
+def read_bytes(path: Path) -> bytes | None:
+    """None if there is no such file; empty, and so damaged, if the medium cannot give it back."""
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        if error.errno not in _BAD_MEDIA:
+            raise
+        return b""
+
+
 def read(path: Path) -> dict[str, Any] | None:
     """None if there is no such file."""
+    data = read_bytes(path)
+    if data is None:
+        return None
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(data)
         version, values = document["format"], document["values"]
         if version > FORMAT:
             raise ConfigError(f"{path} is in format {version}, from a later pkenroll.\nUpgrade pkenroll")
         if isinstance(values, dict) and document["crc32"] == _checksum(values):
             return values
-    except FileNotFoundError:
-        return None
     except (ValueError, KeyError, TypeError, RecursionError):
         pass
     raise Damaged(f"{path} is damaged")
@@ -65,7 +82,7 @@ class FileNotes(Notes):
 
     def mend(self) -> "FileNotes":
         """Write again any copy that differs. The caller holds the state's lock."""
-        if self.values and any(not p.exists() or p.read_bytes() != encode(self.values) for p in self._paths):
+        if self.values and any(read_bytes(path) != encode(self.values) for path in self._paths):
             self.save()
         return self
 

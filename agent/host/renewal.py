@@ -5,6 +5,7 @@ neither delays a renewal for long nor causes one.
 """
 
 import logging
+from contextlib import suppress
 
 from agent.core import schedule
 from agent.core.errors import EnrollError, TryLater
@@ -34,10 +35,12 @@ async def tend(
             async with connect(store.state, store.settings().ca, clock, told) as connection:
                 issued = await _renew_if_due(store, connection, force)
         except FAILURES:
-            await hooks.deploy(store)  # whatever became of the CA, the application gets the pair that is live
+            # Whatever became of the CA, the application gets the live pair. The CA's error decides the wait.
+            with suppress(hooks.HookFailed):
+                await hooks.deploy(store)
             raise
         await hooks.deploy(store)
-    except FAILURES as error:
+    except Exception as error:
         _record_failure(store, clock, error)
         raise
     store.status().set(failures=None, last_error=None)
@@ -55,9 +58,11 @@ async def _renew_if_due(store: CertificateStore, connection: Connection, force: 
         return False
     if live and not (force or staged) and not await _plan(store, live, connection):
         return False
+    if live and live.settings.ca == connection.session.directory_url:
+        await connection.session.directory()  # an outage says nothing against new settings
     try:
         await obtain(store, store.settings(), connection)
-    except FAILURES:
+    except Exception:
         now = connection.session.now() or 0
         if (
             live
@@ -71,6 +76,7 @@ async def _renew_if_due(store: CertificateStore, connection: Connection, force: 
     fresh = store.live()
     assert fresh is not None
     _note(store, fresh, connection, None, 0)
+    store.status().set(failures=None)  # or a hook that always fails would stretch the waits past the lifetime
     return True
 
 
@@ -112,9 +118,9 @@ def _note(
 
 
 def describe(error: Exception) -> str:
-    return (
-        f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-    )
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) if isinstance(error, FAILURES) else f"an unexpected {type(error).__name__}: {error}"
 
 
 def _record_failure(store: CertificateStore, clock: Clock, error: Exception) -> None:

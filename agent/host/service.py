@@ -9,7 +9,6 @@ from agent.core.interfaces import Clock
 
 from . import hooks
 from .health import seconds_to_wait
-from .records import Damaged
 from .renewal import FAILURES, describe, tend
 from .state import State
 from .store import CertificateStore
@@ -33,39 +32,30 @@ async def renew(store: CertificateStore, clock: Clock, force: bool = False, look
 
 async def serve(state: State, clock: Clock, after_round: Callable[[], None] = lambda: None) -> None:
     """Never returns. Pauses are measured by a monotonic timer."""
-    stores = [CertificateStore(state, name) for name in state.names()]
-    if all(map(_has_live_pair, stores)):
+    if all(os.path.exists(state.live / name) for name in state.names()):
         after_round()
         await clock.sleep(schedule.jitter(os.urandom(8), START_SPREAD))
-    starting = True
+    # A clock may start from the same wrong time at every boot, so the CA is asked once at the start.
+    look = True
     while True:
-        waits = [await _attend(CertificateStore(state, name), clock, starting) for name in state.names()]
-        starting = False
+        waits = [await _attend(CertificateStore(state, name), clock, look) for name in state.names()]
+        look = False
         after_round()
         await clock.sleep(min([LONGEST_SLEEP, *waits]))
 
 
-def _has_live_pair(store: CertificateStore) -> bool:
-    try:
-        return store.live() is not None
-    except Damaged:
-        return False
-
-
-async def _attend(store: CertificateStore, clock: Clock, starting: bool) -> int:
+async def _attend(store: CertificateStore, clock: Clock, look: bool) -> int:
     """Do what is needed now, and return the seconds until there is more."""
-    fields = {"certificate": store.name}
+    fields, least = {"fields": {"certificate": store.name}}, 1
     try:
-        # A clock may start from the same wrong time at every boot, so the CA is asked once at the start.
-        look = starting and not store.status().get("failures")
         if (look or seconds_to_wait(store, clock.now() or 0) == 0) and await renew(store, clock, look=look):
-            log.info("a new certificate is live", extra={"fields": fields})
-        wait = seconds_to_wait(store, clock.now() or 0)
-        return LONGEST_SLEEP if wait is None else max(wait, 1)
-    except FAILURES as error:
-        log.error("%s", describe(error), extra={"fields": fields})
-    except Exception:
+            log.info("a new certificate is live", extra=fields)
+    except Exception as error:
         # One certificate's surprise must not end the renewal of the others, or its own.
-        log.exception("an unexpected failure", extra={"fields": fields})
+        log.error("%s", describe(error), extra=fields, exc_info=not isinstance(error, FAILURES))
+        least = schedule.FIRST_RETRY  # for a failure that could not be recorded with its back-off
+    try:
+        wait = seconds_to_wait(store, clock.now() or 0)
+    except Exception:  # the next round reports it
         return LONGEST_SLEEP
-    return schedule.SHORTEST_CHECK if store.status().get("failures") else schedule.FIRST_RETRY
+    return LONGEST_SLEEP if wait is None else wait or least

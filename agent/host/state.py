@@ -32,7 +32,7 @@ def _usual_place() -> Path:
 
 class State:
     def __init__(self, root: Path | str | None = None) -> None:
-        self.root = Path(root or _usual_place()).expanduser().absolute()
+        self.root = Path(os.path.expanduser(root or _usual_place())).absolute()
         self.certificates = self.root / "certificates"
         self.live = self.root / "live"
         self.accounts = self.root / "accounts"
@@ -41,7 +41,7 @@ class State:
     def names(self) -> list[str]:
         if not self.certificates.is_dir():
             return []
-        return sorted(path.name for path in self.certificates.iterdir() if _NAME.fullmatch(path.name))
+        return sorted(p.name for p in self.certificates.iterdir() if _NAME.fullmatch(p.name) and p.is_dir())
 
     def select(self, name: str | None) -> list[str]:
         """That certificate, or all of them; an error if that is none."""
@@ -64,6 +64,12 @@ class State:
         durable.make_folder(self.root)
         descriptor = os.open(self.root / "lock", os.O_RDWR | os.O_CREAT, 0o600)
         try:
+            owner = os.fstat(descriptor).st_uid
+            if os.geteuid() == 0 and owner != 0:
+                raise ConfigError(
+                    f"{self.root} belongs to user {owner}, who could not read what root wrote there.\n"
+                    f"Run this as that user: sudo -u '#{owner}' pkenroll ..."
+                )
             for _ in range(LOCK_PATIENCE * 10):
                 try:
                     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -13,7 +13,7 @@ from agent.core.errors import EnrollError
 from hsm.userfiles import durable
 
 from .generation import Generation
-from .records import Damaged, FileNotes
+from .records import Damaged, FileNotes, read_bytes
 from .settings import Settings
 from .state import State, check_name
 
@@ -66,7 +66,7 @@ class CertificateStore:
         # A new number, so that what was staged, and its settings, last until these are safely written.
         for folder in (self.state.certificates, self.folder):
             durable.make_folder(folder, 0o755)
-        number = max(self._numbers(), default=0) + 1
+        number = max([self._live_number(), *self._numbers()]) + 1
         generation = Generation.create(self.folder / str(number), settings, key_file)
         if record is not None:
             durable.write(generation.key_file, record)
@@ -79,9 +79,15 @@ class CertificateStore:
         if not self._numbers() and not self._spare().values:
             shutil.rmtree(self.folder, ignore_errors=True)
 
+    def discard_key(self) -> None:
+        """The next order gets a fresh key."""
+        staged = self.next()
+        if staged and not staged.is_issued():
+            staged.key_file.unlink(missing_ok=True)
+
     def go_live(self, generation: Generation) -> None:
         previous = self._live_number()
-        self._spare().set(settings=generation.settings.stored())
+        self._keep_spare(generation)
         durable.make_folder(self.state.live, 0o755)
         aside = self.state.live / f".{self.name}.new"
         aside.unlink(missing_ok=True)
@@ -94,7 +100,9 @@ class CertificateStore:
     def repair(self) -> str | None:
         """If the live pair is damaged or unlinked, make the newest sound pair live. Says what was done."""
         try:
-            if self.live() or not any(generation.is_issued() for generation in self.generations()):
+            if live := self.live():
+                self._keep_spare(live)
+            if live or not any(generation.is_issued() for generation in self.generations()):
                 return None
             damage = f"{self.link} was missing"
         except Damaged as error:
@@ -118,15 +126,28 @@ class CertificateStore:
             return
         # Without a number, `live/NAME` is a folder: the state was copied by a tool that follows links.
         source, kept = self.folder / str(number) if number else self.link, self.folder / "damaged"
-        broken = self._open(number)
-        if broken and not self.next():
-            self.prepare(broken.settings, broken.key_file.name)
+        if number and not self.next():
+            self._stage_again(number)
         if source.exists():
             durable.make_folder(self.folder, 0o755)
             shutil.rmtree(kept, ignore_errors=True)
             source.rename(kept)
         if number:
             self.link.unlink()
+
+    def _stage_again(self, number: int) -> None:
+        """The previous pair may have older settings, and a kept key may have no other copy."""
+        if broken := self._open(number):
+            settings, key_file, record = broken.settings, broken.key_file.name, broken.record()
+        elif key_file := self._spare().get("key_file"):
+            settings = Settings(**self._spare().get("settings"))
+            record = read_bytes(self.folder / str(number) / key_file)
+        else:
+            return
+        self.prepare(settings, key_file, record if settings.keep_key else None)
+
+    def _keep_spare(self, live: Generation) -> None:
+        self._spare().set(settings=live.settings.stored(), key_file=live.key_file.name)
 
     def _spare(self) -> FileNotes:
         """A second copy of the live settings, so that losing the only generation does not end renewal."""

@@ -8,6 +8,7 @@ import pytest
 from cryptography import x509
 
 from agent.core.encoding import b64url_decode
+from agent.core.wire import Response
 from agent.host import accounts, enrollment, service
 from agent.host.health import health
 from agent.host.https import Https
@@ -37,7 +38,8 @@ class Exchange:
 
     def __init__(self, method, url, body):
         self.method, self.url, self.response = method, url, None
-        self.payload = b64url_decode(json.loads(body)["payload"]) if body else None
+        self.jws = json.loads(body) if body else None
+        self.payload = b64url_decode(self.jws["payload"]) if body else None
 
     @property
     def document(self):
@@ -53,6 +55,11 @@ class Exchange:
             if (self.payload or b"").startswith(mark):
                 return kind
         return "finalize" if "finalize" in self.url else "other"
+
+
+def problem(status, kind, **headers):
+    body = json.dumps({"type": f"urn:ietf:params:acme:error:{kind}", "detail": "because"}).encode()
+    return Response(status, {name.replace("_", "-"): value for name, value in headers.items()}, body)
 
 
 class Wire:

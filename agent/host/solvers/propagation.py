@@ -24,8 +24,8 @@ async def wait_until_visible(
     loop = asyncio.get_running_loop()
     deadline = loop.time() + seconds
     for record, value in records:
-        name = dns.name.from_text(record)
         try:
+            name = dns.name.from_text(record)
             name, servers = (
                 (name, [resolver]) if resolver else await _name_servers(name, dns.asyncresolver.Resolver())
             )
@@ -34,16 +34,17 @@ async def wait_until_visible(
             continue
         pause = 0.25
         while True:
-            seen = await asyncio.gather(*(_sees(server, name, value) for server in servers))
-            if True in seen and False not in seen:
+            seen = set(await asyncio.gather(*(_sees(server, name, value) for server in servers))) - {None}
+            if seen == {True} or loop.time() + pause > deadline:
                 break
-            if loop.time() + pause > deadline:
-                why = "is not visible" if False in seen else "cannot be looked up"
-                raise TryLater(
-                    f"the TXT record at {record} {why} after {seconds} s.\nCheck the hook, or --dns-wait"
-                )
             await asyncio.sleep(pause)
             pause = min(2 * pause, 10)
+        if seen == {False}:
+            raise TryLater(
+                f"the TXT record at {record} is not visible after {seconds} s.\nCheck the hook, or --dns-wait"
+            )
+        if seen != {True}:  # a firewall or one stale server here need not be in the CA's way
+            log.warning("not every name server shows the TXT record at %s; the CA is asked anyway", record)
 
 
 async def _name_servers(

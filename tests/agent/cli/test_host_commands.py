@@ -1,7 +1,9 @@
 """The installed command, as a script or a service manager uses it."""
 
 import json
+import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -40,7 +42,7 @@ def test_a_certificates_life_from_enroll_to_remove(ca, tmp_path, name):
 
     pkenroll("revoke", *state, "--reason", "Key Compromise")
     assert [c["state"] for c in document("status", *state, status=1)["certificates"]] == ["revoked", "valid"]
-    pkenroll("remove", *state, "--name", "default", status=1)  # nobody confirmed
+    assert document("remove", *state, "--name", "default", status=1)["exit_status"] == 1  # nobody confirmed
     pkenroll("remove", *state, "--name", "default", "--yes")
     assert [c["name"] for c in document("status", *state)["certificates"]] == ["web"]
 
@@ -76,6 +78,7 @@ def test_the_account_is_updated_rolled_over_deactivated_and_made_anew(agent, ca,
         (["--http-01", "localhost"], 2, "not an address"),
         (["--id", "{serial}"], 2, "--serial-file"),
         (["--attest"], 2, "attest"),
+        (["--id", "permanent-identifier:caf\udce9"], 2, "--id is not UTF-8"),
         (["--colour"], 2, "--colour"),
         (["--id", "elsewhere.example"], 1, "elsewhere.example"),
     ],
@@ -164,3 +167,39 @@ def test_a_misspelt_setting_gets_a_suggestion(tmp_path):
     (tmp_path / "enroll.toml").write_text('keytype = "p256"')
     message = pkenroll("enroll", "--config", tmp_path / "enroll.toml", status=2).stderr
     assert "enroll.toml: keytype is not a setting.\nDid you mean key_type?" in message
+
+
+def test_renew_goes_on_past_a_certificate_that_it_cannot_read(agent, name):
+    agent.enroll(name="a")
+    agent.enroll(id=[f"b.{name}"])
+    manifest = agent.state.live / "a/manifest.json"
+    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
+    (agent.store.link / "cert.pem").unlink()
+    found = document("renew", "--state", agent.state.root, status=2)["certificates"]
+    assert [(each["state"], each["issued"]) for each in found] == [("unreadable", False), ("valid", True)]
+
+
+def test_sigterm_ends_a_hook_with_the_command(agent, ca, tmp_path, name):
+    os.mkfifo(tmp_path / "pipe")
+    hook = ["--deploy-hook", f"exec sleep 20 > {tmp_path}/pipe"]
+    command = [program("pkenroll"), *enroll_arguments(tmp_path, ca, name), *hook]
+    with (
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process,
+        open(tmp_path / "pipe") as pipe,
+    ):
+        process.terminate()
+        assert (process.wait(), pipe.read()) == (1, "")
+        assert process.stderr.read().endswith("error: interrupted\n")
+    assert agent.health().state == "not deployed"
+
+
+def test_sigterm_does_not_wait_for_a_ca_that_says_nothing(tmp_path):
+    """The request would time out after an hour."""
+    script = "import agent.host.https as h, agent.cli.root as r; h.TIMEOUT = h.MAX_EXCHANGE = 3600; r.main()"
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"https://127.0.0.1:{silent.getsockname()[1]}/directory"
+        (tmp_path / "enroll.toml").write_text(f'state = "state"\nca = "{url}"\nid = "a.example"')
+        command = [sys.executable, "-c", script, "run", "--config", tmp_path / "enroll.toml"]
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as service, silent.accept()[0]:
+            service.terminate()
+            assert service.wait(60) == 0

@@ -1,12 +1,18 @@
 """Known answers for the newOrder bytes and the proofs."""
 
 import asyncio
+from hashlib import sha256
 
+import cbor2
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ed25519
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
 from agent.core.encoding import b64url, b64url_decode
+from agent.core.errors import Refused
 from agent.core.holder import LocalHolder
+from agent.core.packed import PackedAttester
+from agent.host.draft05 import Draft05
 from hsm.algorithms import algorithm
 from hsm.software import SoftwareBackend, classical, postquantum
 from tests.support import vectors
@@ -36,3 +42,34 @@ def test_the_shared_secret_and_the_mac_key_are_wiped(monkeypatch):
     )
     SoftwareBackend().generate(algorithm("ml-kem-768")).confirm(bytes(1088), b"label", b"message")
     assert seen == [bytes(32), bytes(32)]
+
+
+def test_a_packed_statement_signs_the_key_authorization_and_binds_the_key():
+    private, key = (
+        ec.generate_private_key(ec.SECP256R1()),
+        SoftwareBackend().generate(algorithm("ml-kem-768")),
+    )
+    document = cbor2.loads(PackedAttester(classical.adopt(private), [b"leaf"]).statement(b"token.print", key))
+    statement = document["attStmt"]
+    assert (document.keys(), document["fmt"]) == ({"fmt", "attStmt"}, "packed")
+    assert (statement["alg"], statement["x5c"]) == (-7, [b"leaf"])
+    binding = b"pkenroll key binding v1\0" + sha256(b"token.print").digest() + sha256(key.spki).digest()
+    for member, message in (("sig", b"token.print"), ("keyBinding", binding)):
+        private.public_key().verify(statement[member], message, ec.ECDSA(hashes.SHA256()))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t" * 22 + "." + "p" * 43 + ".b.example",
+        "t" * 22 + "." + "p" * 43,
+        "token.print.a.example",
+        "a.example",
+    ],
+)
+def test_a_05_holder_signs_only_a_key_authorization_for_its_own_name(text):
+    key, dialect = SoftwareBackend().generate(algorithm("p256")), Draft05(False, False)
+    holder = LocalHolder(["dns:a.example"], key.algorithm, None, None, key, None, {dialect.name: dialect})
+    asyncio.run(holder.begin(dialect.name))
+    with pytest.raises(Refused):
+        asyncio.run(holder.prove(text.encode()))

@@ -1,6 +1,7 @@
 """The HTTPS client: proxies, limits, and saying which hop failed."""
 
 import asyncio
+import base64
 import contextlib
 import select
 import socket
@@ -51,10 +52,10 @@ def test_a_proxy_is_used_unless_no_proxy_lists_the_ca(ca, monkeypatch):
     with serving(tunnel) as port:
         for variable in ("https_proxy", "no_proxy", "NO_PROXY"):
             monkeypatch.delenv(variable, raising=False)
-        monkeypatch.setenv("HTTPS_PROXY", f"http://user:pass%21@127.0.0.1:{port}")
+        monkeypatch.setenv("HTTPS_PROXY", f"http://user:pass%E2%82%AC@127.0.0.1:{port}")
         assert get(ca.url, ca.root).status == 200
         assert seen[0].startswith(f"CONNECT 127.0.0.1:{ca.port} ".encode())
-        assert b"Basic dXNlcjpwYXNzIQ==" in seen[0]
+        assert b"Basic " + base64.b64encode("user:pass\u20ac".encode()) in seen[0]
     with pytest.raises(TryLater, match=f"through the proxy 127.0.0.1:{port}") as error:
         get(ca.url, ca.root)
     assert "pass" not in str(error.value)
@@ -75,11 +76,18 @@ def dripping(connection):
         select.select([connection], [], [], 0.05)
 
 
+def dripping_headers(connection):
+    for _ in range(400):
+        connection.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
+        select.select([connection], [], [], 0.05)
+
+
 @pytest.mark.parametrize(
     ("reply", "error", "reason"),
     [
         (endless, BadReply, "longer than 1048576 bytes"),
         (dripping, ReplyLost, "timed out"),
+        (dripping_headers, ReplyLost, "timed out"),
         (
             lambda c: c.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nx"),
             ReplyLost,
@@ -93,6 +101,7 @@ def test_a_reply_past_the_limits_is_refused(tmp_path, monkeypatch, reply, error,
     root, key = write_tls_pair(tmp_path)
     context.load_cert_chain(root, key)
     monkeypatch.setattr(https, "TIMEOUT", 1 if reply is dripping else 30)
+    monkeypatch.setattr(https, "MAX_EXCHANGE", 0.3 if reply is dripping_headers else 120)
 
     def answer(plain):
         with context.wrap_socket(plain, server_side=True) as connection:
@@ -108,3 +117,21 @@ def test_a_reply_past_the_limits_is_refused(tmp_path, monkeypatch, reply, error,
 def test_only_https_urls_are_followed(ca, url):
     with pytest.raises(BadReply):
         get(url, ca.root)
+
+
+def test_a_request_names_its_client_and_its_media_type(tmp_path):
+    context, heads = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), []
+    root, key = write_tls_pair(tmp_path)
+    context.load_cert_chain(root, key)
+
+    def answer(plain):
+        with context.wrap_socket(plain, server_side=True) as connection:
+            heads.append(b"")
+            while not heads[0].endswith(b"{}"):
+                heads[0] += connection.recv(4096)
+            connection.sendall(b"HTTP/1.1 302 Found\r\nLocation: /b\r\nContent-Length: 0\r\n\r\n")
+
+    with serving(answer) as port, contextlib.closing(https.Https(read_certificates(root))) as client:
+        assert asyncio.run(client.request("POST", f"https://127.0.0.1:{port}/a", b"{}")).status == 302
+    assert b"\r\nUser-Agent: pkenroll" in heads[0]
+    assert b"\r\nContent-Type: application/jose+json\r\n" in heads[0]

@@ -5,15 +5,10 @@ import json
 import pytest
 
 from agent.core.errors import EnrollError, TryLater
-from agent.core.wire import ReplyLost, Response
-from tests.support.agent import Agent, invited
+from agent.core.wire import ReplyLost
+from tests.support.agent import Agent, invited, problem
 
 REQUESTS = 9  # directory, nonce, account, order, authorization, proof, order, finalize, certificate
-
-
-def problem(status, kind, **headers):
-    body = json.dumps({"type": f"urn:ietf:params:acme:error:{kind}", "detail": "because"}).encode()
-    return Response(status, {name.replace("_", "-"): value for name, value in headers.items()}, body)
 
 
 def test_an_enrollment_takes_nine_requests(agent, wire):

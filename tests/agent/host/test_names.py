@@ -4,6 +4,7 @@ import pytest
 
 from agent.core.errors import ConfigError
 from agent.host.names import parse_identifier, parse_identifiers, read_invitation
+from agent.host.options import enrollment_from, parse_contacts
 
 
 @pytest.mark.parametrize(
@@ -45,7 +46,10 @@ def test_anything_else_is_refused_as_it_was_typed(typed):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("text", ["-_8", " +/8=\r\n", '"-_8"', "-_\n8", '{"kid": "k", "key": "-_8"}'])
+@pytest.mark.parametrize(
+    "text",
+    ["-_8", " +/8=\r\n", '"-_8"', "-_\n8", '{"kid": "k", "key": "-_8"}', '```json\n{"key": "-_8"}\n```'],
+)
 def test_an_invitation_key_in_any_ordinary_form(tmp_path, text, encoding):
     (tmp_path / "key").write_text(text, encoding)
     assert read_invitation(tmp_path / "key", " k ") == ("k", b"\xfb\xff")
@@ -56,6 +60,7 @@ def test_an_invitation_key_in_any_ordinary_form(tmp_path, text, encoding):
     [
         ("hunter2!", "k"),
         ("", "k"),
+        ('{"key": null}', "k"),
         ("hunter22", None),
         ('{"key": "hunter22"}', None),
         ("kid hunter2\nkey hunter2", "k"),
@@ -66,3 +71,28 @@ def test_a_bad_invitation_names_the_file_and_not_the_secret(tmp_path, text, kid)
     with pytest.raises(ConfigError, match=str(tmp_path)) as error:
         read_invitation(tmp_path / "key", kid)
     assert "hunter" not in str(error.value)
+
+
+def test_each_contact_is_one_bare_address():
+    typed = [" a@x.example, b@x.example", "MAILTO:c@x.example;mailto:d@x.example", "tel:+1-555"]
+    assert parse_contacts(typed) == [*(f"mailto:{who}@x.example" for who in "abcd"), "tel:+1-555"]
+    with pytest.raises(ConfigError, match="bare address"):
+        parse_contacts(["mailto:a@x.example?subject=x"])
+
+
+def test_an_address_is_ordered_in_its_canonical_form():
+    assert parse_identifier("2001:0DB8:0:0:0:0:0:0001") == "ip:2001:db8::1"  # RFC 5952, section 4
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("", "enroll.toml does not set ca"),
+        ('ca = "https://ca.example"\nid = "a.example"\nhook_timeout = "0s"', "at least 1s"),
+        ('deploy_hook = "systemctl\xa0reload nginx"', "holds a special space"),
+    ],
+)
+def test_a_setting_that_would_fail_later_is_refused_now(tmp_path, text, reason):
+    (tmp_path / "enroll.toml").write_text(text, "utf-8")
+    with pytest.raises(ConfigError, match=reason):
+        enrollment_from({}, tmp_path / "enroll.toml")

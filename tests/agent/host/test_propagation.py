@@ -59,3 +59,24 @@ def test_the_zones_own_server_is_asked_for_the_cnames_target_until_it_has_the_va
 def test_another_value_does_not_count(zone):
     with pytest.raises(TryLater, match="is not visible"):
         asyncio.run(propagation.wait_until_visible([(RECORD, "other")], None, 2))
+
+
+@pytest.mark.parametrize("views", [[None], [True, False]])
+def test_a_server_that_is_walled_off_or_stale_does_not_stop_renewal(monkeypatch, caplog, views):
+    async def servers(name, _):
+        return name, views
+
+    async def sees(view, *_):
+        return view
+
+    monkeypatch.setattr(dns.asyncresolver.Resolver, "read_resolv_conf", lambda *_: None)
+    monkeypatch.setattr(propagation, "_name_servers", servers)
+    monkeypatch.setattr(propagation, "_sees", sees)
+    asyncio.run(propagation.wait_until_visible([(RECORD, "value")], None, 0))
+    assert "the CA is asked anyway" in caplog.text
+
+
+def test_a_name_too_long_for_its_record_is_left_to_the_ca(caplog):
+    record = "_acme-challenge." + ("a" * 61 + ".") * 4
+    asyncio.run(propagation.wait_until_visible([(record, "value")], ("127.0.0.1", 1), 0))
+    assert "the CA is asked at once" in caplog.text

@@ -15,7 +15,7 @@ from agent.core.holder import LocalHolder, certified_key
 from agent.core.identifiers import split
 from agent.core.notes import Notes
 from agent.core.wire import BadReply, Problem, Response
-from hsm import der
+from hsm import HsmError, der
 from hsm.algorithms import algorithm
 from hsm.board import BoardBackend
 
@@ -210,6 +210,30 @@ def test_a_staged_key_of_another_type_is_replaced():
     assert len(key_of(asyncio.run(holder.begin("pk-01")))) == 91
 
 
+def test_a_staged_key_that_will_not_open_is_replaced_unless_its_token_is_away():
+    class Away(HsmError):
+        exit_status = 75
+
+    class Token(BoardBackend):
+        def open(self, record):
+            raise Away("the token is away")
+
+    holder, store = new_holder("p256")
+    store.record = b"damaged"
+    spki, record = key_of(asyncio.run(holder.begin("pk-01"))), store.record
+    assert BoardBackend().open(record).spki == spki
+    holder = LocalHolder(["dns:a.example"], algorithm("p256"), Token(), store)
+    assert raises(Away, asyncio.run, holder.begin("pk-01"))
+    assert store.record == record
+
+
+def test_a_chain_has_a_largest_size():
+    holder, store = new_holder("p256")
+    good = certificate_for(key_of(asyncio.run(holder.begin("pk-01"))))
+    assert refused(holder.install([good, der.sequence(bytes(256 * 1024))]))
+    assert store.live is None
+
+
 def test_general_names():
     assert general_name("ip", "192.0.2.1") == unhexlify("8704c0000201")
     assert general_name("ip", "2001:db8::1") == unhexlify("871020010db8" + "00" * 11 + "01")
@@ -310,8 +334,22 @@ def test_retries_back_off_within_the_lifetime_and_after_what_the_ca_asks():
     delays = [schedule.retry_delay(n, 90 * 86400, b"device") for n in (1, 3, 5, 7, 1000)]
     assert delays == sorted(delays)
     assert (30 <= delays[0] <= 60, 3 * 3600 <= delays[-1] <= 6 * 3600) == (True, True)
-    assert schedule.retry_delay(1000, 600, b"device") <= 20
+    assert schedule.retry_delay(29, 600, b"device") <= 20
     assert schedule.retry_delay(1, 600, b"device", 5000) >= 5000
+
+
+def test_a_ten_minute_certificate_does_not_hammer_a_ca_that_keeps_refusing():
+    waited = failures = 0
+    while waited < 365 * 86400:
+        failures += 1
+        delay = schedule.retry_delay(failures, 600, b"device")
+        assert delay <= max(20, waited // 8)  # so it is soon back after any outage
+        waited += delay
+    assert failures < 2500
+
+
+def test_a_certificate_whose_identifier_could_not_be_sent_has_none():
+    assert Certificate(certificate_for(der.sequence(), serial=b"\1" * 120)).identifier is None
 
 
 def test_cbor_matches_the_examples_of_rfc_8949():
