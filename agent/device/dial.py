@@ -2,12 +2,14 @@
 
 import asyncio
 from os import urandom
+from sys import implementation
 
 from agent.core.link.responder import BOARD_MESSAGE, Responder
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import Any
 
     from agent.core.link.interfaces import Device
 
@@ -16,6 +18,17 @@ CONNECT_TIMEOUT = 30
 SILENCE = 900  # a gateway asks for the status at least every 300
 FIRST_PAUSE = 1
 LONGEST_PAUSE = 300
+
+_within: "Any" = asyncio.wait_for
+
+if implementation.name != "micropython":
+
+    async def _with_timeout(work: "Any", seconds: int, module: "Any" = asyncio) -> "Any":
+        """The wait_for of Python 3.11 can swallow a cancellation."""
+        async with module.timeout(seconds):
+            return await work
+
+    _within = _with_timeout
 
 
 async def dial(
@@ -44,16 +57,19 @@ async def dial(
 
 
 async def _call(host: str, port: int, responder: Responder, size: int) -> None:
-    reader, writer = await asyncio.wait_for(asyncio.open_connection(host, port), CONNECT_TIMEOUT)
+    reader, writer = await _within(asyncio.open_connection(host, port), CONNECT_TIMEOUT)
     try:
         while True:
-            data = await asyncio.wait_for(reader.read(size), SILENCE)
+            data = await _within(reader.read(size), SILENCE)
             if not data:
                 return
             reply = await responder.feed(data)
             if reply:
                 writer.write(reply)
-                await asyncio.wait_for(writer.drain(), SILENCE)
+                await _within(writer.drain(), SILENCE)
     finally:
         writer.close()
-        await asyncio.wait_for(writer.wait_closed(), CONNECT_TIMEOUT)  # on a board, only this closes it
+        try:
+            await _within(writer.wait_closed(), CONNECT_TIMEOUT)  # on a board, only this closes it
+        except OSError:  # it must not take the place of a cancellation
+            pass

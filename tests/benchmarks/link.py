@@ -13,7 +13,7 @@ from tests.support.link import LAST, MORE, frame_in
 
 
 def payload_bytes(lines):
-    """The order, challenge, proof, key authorization, attestation and chain, without any of the link's own."""
+    """The order, challenge, proof, key authorization, attestation and chain, and nothing of the link's."""
     messages, partial = [], b""
     for kind, _, data in map(frame_in, lines):
         if kind in (MORE, LAST):
@@ -56,9 +56,7 @@ def main(key_types):
     with tempfile.TemporaryDirectory() as folder, Simulation(folder) as simulation:
         for key_type in key_types:
             line, payloads = line_bytes(simulation, key_type)
-            print(
-                f"{key_type}: {line} bytes on the line for {payloads} of payloads: {line / payloads:.3f} times"
-            )
+            print(f"{key_type}: {line} line bytes for {payloads} of payloads: {line / payloads:.3f} times")
             heaps = [smallest_heap(simulation, key_type, attest) for attest in (True, False)]
             print(
                 f"{key_type}: smallest heap {heaps[0]} KB, and {heaps[1]} KB without attestation", flush=True

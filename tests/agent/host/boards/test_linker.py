@@ -78,17 +78,16 @@ def test_the_linked_kernels_are_right_on_cortex_m_and_still_take_constant_time(m
     secret, ciphertext = public.encapsulate()
     script = """
         from firmware_shims import mlkem, p256
-        seed, good, bad = data
+        seed, ciphertext = data
         ek, dk = mlkem.keygen(768, seed)
         point, private = p256.keygen(seed)
-        report((ek, bytes(mlkem.decapsulate(768, dk, good)), point, p256.sign(private, seed[:32])))
-        for _ in range(2):
-            counts = count(mlkem.decapsulate, 768, dk, good)[0], count(mlkem.decapsulate, 768, dk, bad)[0]
-        report(counts)
+        report((ek, bytes(mlkem.decapsulate(768, dk, ciphertext)), point, p256.sign(private, seed[:32])))
+        report(count(mlkem.decapsulate, 768, dk, ciphertext)[0])
     """
-    (ek, shared, point, raw), counts = cortex_m.run(script, data=(seed, ciphertext, bytes(1088)))
+    (ek, shared, point, raw), valid = cortex_m.run(script, data=(seed, ciphertext))
+    _, invalid = cortex_m.run(script, data=(seed, bytes(1088)))
     assert (ek, shared) == (public.public_bytes_raw(), secret)
     signature = utils.encode_dss_signature(int.from_bytes(raw[:32]), int.from_bytes(raw[32:]))
     key = ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256R1(), point)
     key.verify(signature, seed[:32], ec.ECDSA(utils.Prehashed(hashes.SHA256())))
-    assert counts[0] == counts[1] < 4_200_000
+    assert valid == invalid < 4_200_000
