@@ -31,6 +31,10 @@ class DnsHook:
         )
 
     async def deliver(self, identifier: tuple[str, str], token: str, proof: str) -> None:
+        if identifier[0] != "dns":  # RFC 8738, section 7
+            raise ConfigError(
+                f"{identifier[1]} cannot be proved through DNS.\nUse --http-01 or --tls-alpn-01"
+            )
         if len(proof) > MAX_VALUE:
             raise ConfigError(
                 "this key's proof is too long for a TXT record.\nUse --http-01 or --tls-alpn-01"

@@ -14,6 +14,7 @@ from agent.core import schedule
 from agent.core.errors import ConfigError, EnrollError, TryLater
 from agent.core.wire import BadReply, Problem, Response
 from agent.host import generate_key, management, order_with_popkey
+from agent.host.solvers.dns01 import DnsHook
 from agent.host.solvers.tlsalpn01 import TlsListener
 from tests.support import free_port
 from tests.support.agent import problem
@@ -88,7 +89,8 @@ def test_an_invalid_replay_nonce_is_ignored(agent, wire):
 
 
 def test_the_order_of_an_orders_lists_and_unknown_members_do_not_matter(agent, wire, name):
-    wire.rewrite("finalize", lambda order: order.update(identifiers=order["identifiers"][::-1], new={}))
+    lists = ("identifiers", "authorizations")
+    wire.rewrite("finalize", lambda order: order.update({k: order[k][::-1] for k in lists}, new={}))
     assert agent.enroll(id=[name, f"z.{name}"], proof="pop-01")
 
 
@@ -172,6 +174,13 @@ def test_the_tls_alpn_01_certificate_has_one_name_and_a_critical_digest(identifi
     assert (protocol, data, [str(name.value) for name in names.value]) == ("acme-tls/1", b"", [identifier[1]])
     assert (digest.oid.dotted_string, digest.critical) == ("1.3.6.1.5.5.7.1.31", True)
     assert digest.value.value == b"\x04\x20" + hashlib.sha256(b"token.thumbprint").digest()
+
+
+def test_an_address_is_never_proved_through_dns(tmp_path):
+    solver = DnsHook(f"touch {tmp_path}/ran", 60, None, 0)
+    with pytest.raises(ConfigError, match="cannot be proved through DNS"):
+        asyncio.run(solver.present(("ip", "192.0.2.1"), "token", "token.thumbprint"))
+    assert not (tmp_path / "ran").exists()
 
 
 def is_directory(exchange):

@@ -165,3 +165,10 @@ def test_a_port_in_use_is_named_and_a_webroot_works_beside_its_server(site, tmp_
             agent.enroll(**site.answering["http-01"])
         assert agent.enroll(webroot=tmp_path)
     assert not Path(tmp_path, ".well-known").exists()
+
+
+def test_a_05_delivery_that_the_ca_does_not_list_is_not_used(site, wire, tmp_path, name):
+    wire.rewrite("challenges", lambda a: a["challenges"][0].update(supported_delivery=["email"]))
+    with pytest.raises(ConfigError, match=r"only by \['email'\]"):
+        Agent(tmp_path, site, id=[name], proof="pk-01-05", **site.answering["http-01"]).enroll()
+    assert not any(b"delivery" in (exchange.payload or b"") for exchange in wire.log)
