@@ -1,5 +1,6 @@
 """The devices that the gateway no longer serves. The file is read again whenever it changes."""
 
+import re
 from pathlib import Path
 
 from agent.core.errors import ConfigError
@@ -27,10 +28,10 @@ class Blocklist:
                 self._names = _read(self._file)
             except (ConfigError, HsmError) as error:
                 self._report({"event": "warning", "detail": f"the last block list stays in force: {error}"})
-        values = [identifier.partition(":")[2] for identifier in identity.identifiers]
-        return any(
-            name.casefold() in self._names for name in (identity.serial, *identity.identifiers, *values)
-        )
+        # With and without the OID of its issuer, and with and without its type.
+        names = [name for whole in identity.identifiers for name in (whole, whole.partition("/")[0])]
+        names += [identity.serial, *(name.partition(":")[2] for name in names)]
+        return any(name.casefold() in self._names for name in names)
 
     def _stat(self) -> tuple[int, int, int] | None:
         try:
@@ -43,8 +44,8 @@ class Blocklist:
 def _read(file: Path) -> set[str]:
     names = set()
     for number, line in enumerate(read_text(file).split("\n"), 1):
-        name = line.replace("\u200b", "").strip().rstrip(",;").strip().strip("\"'")
-        if not name or name.startswith("#"):
+        name = re.split(r"(?:^|\s)#", line.replace("\u200b", ""))[0].strip().rstrip(",;").strip().strip("\"'")
+        if not name:
             continue
         names.add(name.casefold())
         try:
@@ -53,6 +54,6 @@ def _read(file: Path) -> set[str]:
             if not SERIAL.fullmatch(name):
                 raise ConfigError(
                     f"{file}, line {number}: {name[:100]!r} is neither a serial nor an identifier.\n"
-                    "Write one to a line, and comments on lines of their own, after #"
+                    "Write one to a line; # begins a comment"
                 ) from None
     return names

@@ -20,13 +20,14 @@ from . import remote
 from .blocklist import Blocklist
 from .cases import Case
 from .channel import Timing
-from .errors import LinkDown, Rejected, Restarted
+from .errors import DeviceError, LinkDown, Rejected, Restarted
 from .issuer import Issuer
 from .link import Link
 from .request import GatewayRequest
 from .turns import Turn
 
 MAX_INTERRUPTIONS = 20  # of one order, before each further one counts as a failure
+MAX_IN_A_ROW = 5  # certificates for a device that keeps none, before it must wait for each further one
 MAX_POSTDATING = 3600  # seconds by which a certificate may begin after the CA's own time
 
 
@@ -59,7 +60,9 @@ class Care:
         """Until LinkDown."""
         case = self._case
         if case.digest != self._status.digest:
-            case.reset(self._status.digest)
+            case.start_afresh(self._status.digest)
+            if case.back_off and case.issued < MAX_IN_A_ROW:
+                case.back_off.cancel()  # another gateway has got it past that trouble
         while True:
             if case.back_off:
                 await self._stand_by(case.back_off)
@@ -74,7 +77,7 @@ class Care:
                 if case.interruptions > MAX_INTERRUPTIONS:
                     self._fail(TryLater(f"the link keeps breaking: {reason}"))
                 raise
-            case.reset(self._status.digest)
+            case.start_afresh(self._status.digest)
             timer = asyncio.create_task(self._issuer.session.clock.sleep(pause))
             try:
                 await self._stand_by(timer)
@@ -116,18 +119,16 @@ class Care:
 
     async def _examine(self) -> None:
         """A board checks only that a chain is for its key, and any gateway may have installed this one."""
-        chain = await remote.read_chain(self._link, self._status)
-        self._is_examined = True
-        if not chain:
-            return
         try:
-            identifiers = [split(identifier) for identifier in self._link.identity.identifiers]
-            check_chain(chain, identifiers, self._issuer.settings.roots, anchored=True)
-            if der.children(certified_key(chain[0]))[0] != self._algorithm.key_id:
-                raise BadChain(f"the certified key is not {self._algorithm.name}")
-            self._live = Certificate(chain[0])
-        except (BadChain, ValueError) as error:
+            if chain := await remote.read_chain(self._link, self._status):
+                identifiers = [split(identifier) for identifier in self._link.identity.identifiers]
+                check_chain(chain, identifiers, self._issuer.settings.roots, anchored=True)
+                if der.children(certified_key(chain[0]))[0] != self._algorithm.key_id:
+                    raise BadChain(f"the certified key is not {self._algorithm.name}")
+                self._live = Certificate(chain[0])
+        except (BadChain, DeviceError, ValueError) as error:
             self._tell("warning", detail=f"its chain will be replaced: {error}")
+        self._is_examined = True
 
     async def _time_left(self, live: Certificate) -> int:
         """The seconds until the CA is to be asked again; 0 if the certificate is due."""
@@ -139,6 +140,7 @@ class Care:
         is_early = now + MAX_POSTDATING < min(live.not_before, self._received or live.not_before)
         if now >= due or is_early:
             return 0
+        self._case.issued = 0
         self._tell("current", not_after=timestamp(live.not_after), next_renewal=timestamp(due))
         return min(again, due - now)
 
@@ -158,7 +160,21 @@ class Care:
             certificate_serial=new.serial.hex(),
             not_after=timestamp(new.not_after),
         )
+        self._ration(new.not_after - new.not_before)
         return schedule.check_interval(new.not_after - new.not_before)
+
+    def _ration(self, lifetime: int) -> None:
+        """A stolen device, or one with worn flash, must not use up what the CA allows the whole fleet."""
+        case = self._case
+        case.issued += 1
+        if case.issued >= MAX_IN_A_ROW:
+            delay = schedule.retry_delay(
+                case.issued - MAX_IN_A_ROW + 1, lifetime, self._link.identity.encoded
+            )
+            case.back_off = asyncio.create_task(self._issuer.session.clock.sleep(delay))
+            self._tell(
+                "warning", detail=f"it has had {case.issued} certificates in a row; the next waits {delay} s"
+            )
 
     def _fail(self, error: Exception) -> None:
         case, live, seed = self._case, self._live, self._link.identity.encoded

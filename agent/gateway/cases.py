@@ -14,7 +14,7 @@ from .channel import Channel
 from .errors import Restarted
 from .link import Link
 
-MAX_ABSENT = 50_000  # devices with unfinished business, beyond which the longest absent is forgotten
+MAX_ABSENT = 50_000  # devices remembered, beyond which the longest absent is forgotten
 
 
 class Case:
@@ -26,12 +26,15 @@ class Case:
         self.failures = 0
         self.interruptions = 0
         self.back_off: asyncio.Task[None] | None = None
+        self.issued = 0  # certificates since it was last seen with one that was not due
 
-    def reset(self, digest: bytes) -> None:
+    def start_afresh(self, digest: bytes) -> None:
+        self.digest, self.notes = digest, Notes()
+        self.failures = self.interruptions = 0
+
+    def close(self) -> None:
         if self.back_off:
             self.back_off.cancel()
-        self.digest, self.notes, self.back_off = digest, Notes(), None
-        self.failures = self.interruptions = 0
 
 
 class Cases:
@@ -56,12 +59,12 @@ class Cases:
 
     def close(self) -> None:
         for case in self.absent.values():
-            case.reset(b"")
+            case.close()
 
     def _shelve(self, name: bytes, case: Case) -> None:
         case.channel = None
         del self.present[name]
-        if case.failures or case.interruptions or case.notes.values:
+        if case.failures or case.interruptions or case.issued or case.notes.values:
             self.absent[name] = case
             if len(self.absent) > MAX_ABSENT:
-                self.absent.popitem(last=False)[1].reset(b"")
+                self.absent.popitem(last=False)[1].close()

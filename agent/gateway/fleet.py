@@ -99,7 +99,7 @@ def write_credential(path: Path, identity: bytes, key: bytes) -> None:
 def read_credential(path: Path) -> tuple[Identity, bytes]:
     try:
         document = json.loads(read_text(path).replace("\xa0", " "))
-        if document["format"] != CREDENTIAL_FORMAT:
+        if int(document["format"]) > CREDENTIAL_FORMAT:
             raise ConfigError(f"{path} is in the format of a later pkenroll.\nUpgrade pkenroll")
         identity, key = (
             Identity.parse(bytes.fromhex(document["identity"])),
@@ -107,6 +107,6 @@ def read_credential(path: Path) -> tuple[Identity, bytes]:
         )
         if len(key) == SECRET_SIZE:
             return identity, key
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         pass
     raise ConfigError(f"{path} is not a device's credential.\nMake one with: pkenroll gateway credential")

@@ -113,7 +113,7 @@ async def open_serial(name: str, options: SerialOptions) -> Line:
     """A device file or a pyserial URL. Raises LineClosed, with the reason."""
     try:
         port = await asyncio.to_thread(_open, name, options)
-    except (OSError, ValueError) as error:
+    except Exception as error:  # pyserial lets termios.error and others through
         raise LineClosed(_explain(error)) from None
     return _UrlLine(name, port, -1) if "://" in name else _SerialLine(name, port, port.fileno())
 

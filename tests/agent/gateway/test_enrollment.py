@@ -1,5 +1,7 @@
 """Devices enroll through the real gateway, with our CA and with Pebble."""
 
+import socket
+
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -112,3 +114,16 @@ def test_a_chain_that_does_not_lead_to_the_configured_roots_is_never_installed(s
     device = simulation.add_device(link="serial")
     assert "not signed by a trusted root" in simulation.wait_for("failed", device)["detail"]
     assert device.chain() == []
+
+
+def test_a_board_keeps_dialling_a_gateway_that_is_down_or_restarts(simulate):
+    simulation = simulate()
+    simulation.gateway.stop()
+    device = simulation.add_device("micropython", "tcp", "p256")
+    with socket.create_server(simulation.gateway.address) as listener:
+        listener.accept()[0].close()
+    simulation.gateway.start()
+    simulation.wait_until_enrolled()
+    simulation.gateway.stop()
+    simulation.gateway.start()
+    simulation.wait_for("current", device)

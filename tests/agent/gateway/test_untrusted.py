@@ -103,11 +103,15 @@ def test_an_order_with_anything_but_what_was_asked_for_is_not_signed(payload):
         check_order(payload.encode(), [PUMP], DIALECTS["pk-01"], None, None)
 
 
-@pytest.mark.parametrize("entry", ["PUMP-7", "dns:Pump.sim.example.", " pump.sim.example\r"])
+@pytest.mark.parametrize(
+    "entry", ["PUMP-7", "dns:Pump.sim.example.", " pump.sim.example\r", "permanent-identifier:007  # stolen"]
+)
 def test_a_lost_device_is_blocked_by_serial_or_name_without_a_restart(simulate, entry):
     clock = SteppedClock()
     simulation = simulate(clock=clock, ca_clock=clock.true)
-    device = simulation.add_device(link="serial", serial="pump-7", identifiers=[PUMP])
+    device = simulation.add_device(
+        link="serial", serial="pump-7", identifiers=[PUMP, "permanent-identifier:007/1.2.3"]
+    )
     simulation.wait_until_enrolled()
     chain = device.chain()
     simulation.gateway.blocked.write_text(f"# lost in transit\n{entry}\n")
@@ -201,3 +205,30 @@ def test_a_devices_last_error_is_reported_as_plain_text(simulate):
     talk(simulation, Responder(device, *fleet.credential(simulation.gateway.secret, "pump", [PUMP]), 256))
     assert simulation.wait_for("reported")["detail"] == "flash?[2J is full"
     assert "No space left on device" in simulation.wait_for("failed")["detail"]
+
+
+def test_a_device_that_keeps_no_certificate_must_wait_for_the_sixth(simulate):
+    clock = SteppedClock()
+    simulation = simulate(clock=clock, ca_clock=clock.true)
+    device = simulation.add_device(link="serial", powered=False)
+    device.device.commit = lambda record, chain: None
+    for count in range(1, 6):
+        device.power_on()
+        simulation.wait_for("issued", count=count)
+    assert "5 certificates in a row" in simulation.wait_for("warning", device)["detail"]
+    device.power_on()
+    simulation.wait_for("connected", count=6)
+    simulation.wait_until_enrolled([simulation.add_device(link="serial")])
+    assert len(simulation.events("issued", device)) == 5
+    clock.advance(60)
+    simulation.wait_for("issued", device, count=6)
+
+
+def test_a_chain_that_the_device_cannot_read_back_is_replaced(simulate):
+    simulation = simulate()
+    device = simulation.add_device(link="serial")
+    simulation.wait_until_enrolled()
+    once = [device.chain()]
+    device.device.chain = once.pop  # enough for the status
+    device.power_on()
+    assert simulation.wait_for("issued", count=2)["reason"] == "replacement"
