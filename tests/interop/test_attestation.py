@@ -2,12 +2,8 @@
 
 import asyncio
 import json
-import os
 import re
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import cbor2
@@ -24,9 +20,10 @@ from agent.host.clock import SystemClock
 from agent.host.options import enrollment_from
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
-from tests.support import ROOT, pkenroll
+from tests.support import pkenroll
 from tests.support.attestation import DEVICE, admit, endorsement_hash, enroll_attested, trust_manufacturer
 from tests.support.ca import start_ca
+from tests.support.manual import run_page
 from tests.support.tokens import nss, softhsm
 from tests.support.tpm import make_swtpm, swtpm, tpm_factory
 
@@ -266,10 +263,6 @@ def test_device_that_lost_its_account_key_attests_renews_and_revokes_its_old_kem
 def test_commands_of_the_manual_run_as_written(ca, swtpm, softhsm, tmp_path):
     (tmp_path / "ca").symlink_to(ca.folder)
     shutil.copy(swtpm.manufacturer_root, tmp_path / "manufacturer.pem")
-    script = "".join(re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs" / "tpm.md").read_text()))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = {**os.environ, "PATH": path, "TPM": swtpm.uri, "TOKEN": softhsm.uri(), "CA": ca.url}
-    result = subprocess.run(["bash", "-euc", script], cwd=tmp_path, env=env, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    output = run_page("docs/tpm.md", tmp_path, TPM=swtpm.uri, TOKEN=softhsm.uri(), CA=ca.url)
     assert len(ca.certificates()) == 2
-    assert re.search(r"permanent-identifier:T-7 +packed", result.stdout)
+    assert re.search(r"permanent-identifier:T-7 +packed", output)

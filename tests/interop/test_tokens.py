@@ -1,10 +1,6 @@
 """The agent and the CA with their keys in real tokens."""
 
 import json
-import os
-import re
-import subprocess
-import sys
 from collections import Counter
 from pathlib import Path
 
@@ -15,9 +11,10 @@ from pkcs11 import Attribute, ObjectClass, TokenFlag, exceptions
 from agent.host import open_live_key
 from hsm.pkcs11 import keys
 from hsm.pkcs11.uri import parse
-from tests.support import ROOT, pkenroll
+from tests.support import pkenroll
 from tests.support.agent import Agent
 from tests.support.ca import start_ca  # noqa: F401
+from tests.support.manual import run_page
 from tests.support.tokens import PIN, nss, softhsm  # noqa: F401
 
 # ruff: noqa: F811
@@ -193,19 +190,10 @@ def test_the_attestation_key_outlives_the_keys_that_it_vouches_for(nss, device):
     assert private_ids(nss) == {attestation_key, *ids[-2:]}
 
 
-def test_the_commands_of_the_manual_run_as_written(nss, device):
-    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/linux.md").read_text(), re.DOTALL))
-    variables = {
-        "MODULE": nss.module,
-        "PIN_FILE": nss.pin_file,
-        "STATE": device.state,
-        "CA": device.ca.url,
-        "ROOT": device.ca.root,
-        "INVITATION": device.invitation,
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    }
-    env = os.environ | {name: str(value) for name, value in variables.items()}
-    subprocess.run(["sh", "-ec", script], env=env, check=True, stdin=subprocess.DEVNULL)
+def test_the_commands_of_the_manual_run_as_written(nss, device, tmp_path):
+    token = {"MODULE": nss.module, "PIN_FILE": nss.pin_file}
+    ca = {"CA": device.ca.url, "ROOT": device.ca.root, "INVITATION": device.invitation}
+    run_page("docs/linux.md", tmp_path, STATE=device.state, **token, **ca)
     before = device.chain("tls")[0]
     device.run("renew", "--force", "--name", "tls")
     after = device.chain("tls")[0]
