@@ -16,7 +16,7 @@ from .. import audit
 from ..acme import directory
 from ..acme.rates import Rate
 from ..acme.request import Reply, Request, Service, fetching
-from ..errors import Problem, Unavailable, try_later
+from ..errors import AuthorityError, Problem, try_later
 from ..wire import compact
 from . import routes
 from .metrics import Metrics
@@ -140,7 +140,7 @@ def _run(route: routes.Route, request: Request, arguments: tuple[str, ...], meth
         return route.handler(request, *arguments)
     except Problem:
         raise
-    except (Unavailable, HsmError) as error:
+    except (AuthorityError, HsmError) as error:
         audit.emit("unavailable", logging.ERROR, reason=str(error))
         raise try_later("the CA cannot reach its database or its key just now") from None
     except Exception:

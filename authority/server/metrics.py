@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from ..context import Authority
+from ..errors import UsageError
 
 
 class Metrics:
@@ -35,7 +36,11 @@ def exporting(ca: Authority) -> Iterator[Metrics | None]:
     from prometheus_client import start_http_server
 
     metrics = Metrics(ca)
-    server, _thread = start_http_server(ca.settings.metrics[1], ca.settings.metrics[0], metrics.registry)
+    host, port = ca.settings.metrics
+    try:
+        server, _thread = start_http_server(port, host, metrics.registry)
+    except (OSError, UnicodeError) as error:
+        raise UsageError(f"cannot serve metrics on {host}, port {port}: {error}.\nChange `metrics`") from None
     try:
         yield metrics
     finally:

@@ -1,6 +1,7 @@
 """Running the CA: a listener, an event loop on a thread of its own, and housekeeping."""
 
 import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import resource
@@ -17,10 +18,11 @@ from .. import audit
 from ..acme.request import Service
 from ..context import Authority, Clock
 from ..errors import AuthorityError, UsageError
+from ..settings import DEFAULT_PROFILE
 from ..storage import transfer
-from . import sweeping
+from ..wire import timestamp
+from . import connections, sweeping
 from .app import Application
-from .connections import Connection
 from .https import Https
 from .metrics import exporting
 
@@ -29,6 +31,8 @@ SPARE_FILES = 256
 TICK_SECONDS = 1
 SWEEP_SECONDS = 60
 SHUTDOWN_SECONDS = 10
+EXPIRY_NOTICE_SECONDS = 365 * 86400
+REMINDER_SECONDS = 86400
 
 
 @contextlib.contextmanager
@@ -41,7 +45,7 @@ def running(
     """
     with contextlib.ExitStack() as stack:
         ca = stack.enter_context(Authority.open(folder, clock))
-        ca.issuers[ca.issuers.newest()]  # a missing key should stop the start, not the first order
+        _check_issuer(ca)  # a missing key should stop the start, not the first order
         ca.attestation.check_files()
         stack.enter_context(transfer.serving(ca.folder))
         sweeping.end_unsupported_orders(ca)
@@ -58,6 +62,13 @@ def running(
     audit.emit("stopped")
 
 
+def _check_issuer(ca: Authority) -> None:
+    end = ca.issuers[ca.issuers.newest()].not_after
+    if end - ca.now() < ca.settings.profiles[DEFAULT_PROFILE].lifetime + EXPIRY_NOTICE_SECONDS:
+        remedy = "no certificate outlives it; run: pkenroll ca rotate"
+        audit.emit("issuer_expiring", logging.WARNING, expires=timestamp(end), remedy=remedy)
+
+
 def _allow_files(wanted: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(OSError, ValueError):
@@ -71,8 +82,8 @@ def _listen(host: str, port: int) -> socket.socket:
         listener = socket.create_server(
             (host, port), family=family, backlog=BACKLOG, dualstack_ipv6=host == "::"
         )
-    except OSError as error:
-        reason = (error.strerror or str(error)).partition(" (while")[0]
+    except (OSError, TypeError) as error:  # TypeError is for a name that cannot be encoded
+        reason = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise UsageError(f"cannot listen on {host}, port {port}: {reason}.\nChoose another address") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
@@ -89,7 +100,6 @@ def _serving(application: Application, service: Service, listener: socket.socket
     limits, https = service.ca.settings.limits, Https(service.ca)
     config = uvicorn.Config(
         application,
-        http=type("Connection", (Connection,), {"limits": limits}),
         ws="none",
         lifespan="off",
         interface="asgi3",
@@ -98,17 +108,21 @@ def _serving(application: Application, service: Service, listener: socket.socket
         proxy_headers=False,
         server_header=False,
         date_header=False,
-        backlog=BACKLOG,
         timeout_keep_alive=limits.idle_seconds,
         timeout_graceful_shutdown=SHUTDOWN_SECONDS,
     )
     config.load()
-    config.ssl = https.context
     server = uvicorn.Server(config)
+    stopping: concurrent.futures.Future[None] = concurrent.futures.Future()
 
     async def main() -> None:
         chores = asyncio.create_task(_keep_house(service, https))
-        await server.serve([listener])
+        accepting = asyncio.create_task(connections.accept(listener, https.context, server, limits))
+        serving = asyncio.create_task(server.serve([]))
+        await asyncio.wait([serving, asyncio.wrap_future(stopping)], return_when=asyncio.FIRST_COMPLETED)
+        accepting.cancel()
+        server.should_exit = True
+        await serving
         chores.cancel()
 
     thread = threading.Thread(target=lambda: uvloop.run(main()), name="authority", daemon=True)
@@ -120,12 +134,12 @@ def _serving(application: Application, service: Service, listener: socket.socket
                 raise AuthorityError("the HTTPS server did not start")
         yield
     finally:
-        server.should_exit = True
+        stopping.set_result(None)
         thread.join()
 
 
 async def _keep_house(service: Service, https: Https) -> None:
-    next_sweep = 0.0
+    next_sweep, next_reminder = 0.0, time.monotonic() + REMINDER_SECONDS
     while True:
         await asyncio.sleep(TICK_SECONDS)
         _tolerating(https.keep_fresh)
@@ -133,6 +147,9 @@ async def _keep_house(service: Service, https: Https) -> None:
         if time.monotonic() >= next_sweep:
             more = await asyncio.to_thread(_tolerating, lambda: sweeping.sweep(service))
             next_sweep = time.monotonic() + (0 if more else SWEEP_SECONDS)
+        if time.monotonic() >= next_reminder:
+            await asyncio.to_thread(_tolerating, lambda: _check_issuer(service.ca))
+            next_reminder = time.monotonic() + REMINDER_SECONDS
 
 
 def _tolerating(chore: Callable[[], object]) -> object:

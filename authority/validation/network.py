@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import io
 import ipaddress
 import socket
 import ssl
@@ -9,7 +10,7 @@ import threading
 import time
 import urllib.parse
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import dns.exception
 import dns.resolver
@@ -22,6 +23,7 @@ MAX_REDIRECTS = 5
 MAX_RECORDS = 100
 # The longest answer is an SLH-DSA proof of 66,475 characters.
 MAX_BODY_BYTES = 72 * 1024
+MAX_REPLY_BYTES = 2 * MAX_BODY_BYTES
 
 _REDIRECTS = (301, 302, 303, 307, 308)
 _Address = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -95,7 +97,7 @@ class Network:
             guard.start()
             try:
                 yield stream
-            except (OSError, http.client.HTTPException) as error:
+            except (OSError, ValueError, http.client.HTTPException) as error:
                 self._remaining()
                 kind = "tls" if isinstance(error, ssl.SSLError) else "connection"
                 raise Problem(kind, f"the exchange with {host} failed: {type(error).__name__}") from None
@@ -142,12 +144,36 @@ class Network:
             client.request(
                 "GET", path, headers={"Host": url.netloc, "User-Agent": "pkenroll", "Accept": "*/*"}
             )
-            response = stack.enter_context(client.getresponse())
+            response = stack.enter_context(
+                http.client.HTTPResponse(cast(socket.socket, _Metered(client.sock)))
+            )
+            response.begin()
             if response.status in _REDIRECTS and response.getheader("Location"):
                 return response.getheader("Location"), b""
             if response.status != 200:
                 raise Problem("unauthorized", f"{host} answered the challenge with HTTP {response.status}")
             return None, bounded(response.read(MAX_BODY_BYTES + 1))
+
+
+class _Metered(io.RawIOBase):
+    """A socket, to http.client, which by itself reads megabytes of headers, and some chunks without end."""
+
+    def __init__(self, stream: socket.socket) -> None:
+        self._stream = stream
+        self._left = MAX_REPLY_BYTES
+
+    def makefile(self, _mode: str) -> io.BufferedReader:
+        return io.BufferedReader(self)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._stream.recv_into(buffer)
+        self._left -= count
+        if self._left < 0:
+            raise Problem("incorrectResponse", f"the reply is longer than {MAX_REPLY_BYTES} bytes")
+        return count
 
 
 def bounded(body: bytes) -> bytes:

@@ -1,6 +1,7 @@
 """The HTTPS endpoint, its limits and its metrics."""
 
 import contextlib
+import errno
 import json
 import socket
 import ssl
@@ -14,15 +15,17 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
+import authority
+from agent.cli.ca import serve as serve_command
 from authority import publickeys
 from authority.acme import nonces, rates
 from authority.errors import Problem, UsageError
-from authority.server import app, https
+from authority.server import app, connections, https, serve
 from authority.signing import Signer
 from hsm import HsmError
 from tests.support import free_port, program
 from tests.support.ca import Ca
-from tests.support.ca_client import Client, Key, member, race, until
+from tests.support.ca_client import Client, Key, b64, member, race, until
 
 POST = b"POST /new-order HTTP/1.1\r\nContent-Type: application/jose+json\r\nContent-Length: %d\r\n\r\n"
 
@@ -42,6 +45,12 @@ def hangs_up(stream):
     with stream, contextlib.suppress(ConnectionError, ssl.SSLError):
         return stream.recv(1) == b""
     return True
+
+
+def is_served(ca):
+    with contextlib.suppress(ConnectionError, ssl.SSLError):
+        return Client(ca.url, ca.root).directory
+    return None
 
 
 def test_the_endpoint_has_each_host_and_no_other(start_ca):
@@ -120,8 +129,72 @@ def test_silent_slow_and_surplus_connections_are_dropped(start_ca):
     assert hangs_up(slow)
     ca.restart("[limits]\nconnections = 1")
     client = Client(ca.url, ca.root)
-    assert hangs_up(connect(ca))
+    assert not is_served(ca)
     assert client.http("GET", ca.url).status == 200
+
+
+def test_connections_that_never_shake_hands_count_towards_the_limit_and_are_dropped(start_ca):
+    ca = start_ca("[limits]\nconnections = 2")
+    first, second, surplus = (socket.create_connection(("127.0.0.1", ca.port), 30) for _ in range(3))
+    assert hangs_up(surplus)
+    first.close()
+    until(lambda: is_served(ca))
+    ca.restart("[limits]\nidle_seconds = 1")
+    assert hangs_up(second)
+    assert hangs_up(socket.create_connection(("127.0.0.1", ca.port), 30))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"GET /new-nonce HTTP/1.1\r\n\r\n" * 100,
+        POST.replace(b"Content-Length: %d", b"Transfer-Encoding: chunked") + b"0\r\n" + b"X: y\r\n" * 3000,
+    ],
+    ids=["pipelined", "trailers"],
+)
+def test_a_connection_cannot_pile_up_requests_or_trailers(start_ca, data):
+    stream = connect(start_ca())
+    stream.sendall(data)
+    assert hangs_up(stream)
+
+
+def test_a_connection_whose_reply_is_stuck_is_dropped(start_ca, name, monkeypatch):
+    released = threading.Event()
+    client = member(start_ca(), name)
+    order = client.order(name)
+    monkeypatch.setattr(connections, "MAX_REPLY_SECONDS", 0.1)
+    monkeypatch.setattr(Signer, "sign_certificate", lambda *_: released.wait(60) / 0)
+    body = json.dumps(client.signed(order.first["finalize"], {"csr": b64(Key().csr(name))}))
+    client.connection.request(
+        "POST", order.first["finalize"], body, {"Content-Type": "application/jose+json"}
+    )
+    assert hangs_up(client.connection.sock)
+    released.set()
+
+
+def test_the_ca_listens_on_loopback_unless_it_is_told_otherwise(tmp_path, monkeypatch):
+    def refuse(address, **_):
+        raise OSError(errno.EADDRINUSE, "in use")
+
+    folder = Ca(tmp_path).folder
+    monkeypatch.setattr(socket, "create_server", refuse)
+    with pytest.raises(UsageError, match=r"listen on 127\.0\.0\.1,"), authority.running(folder):
+        pass
+    assert {option.name: option.default for option in serve_command.params}["listen"] == "127.0.0.1:8443"
+
+
+def test_the_log_warns_for_a_year_before_certificates_are_cut_short(start_ca, clock, caplog, monkeypatch):
+    def warnings():
+        return [record.fields for record in caplog.records if record.message == "issuer_expiring"]
+
+    monkeypatch.setattr(serve, "TICK_SECONDS", 0.01)
+    monkeypatch.setattr(serve, "REMINDER_SECONDS", 0)
+    ca = start_ca(clock=clock)
+    clock.now += 28 * 365 * 86400
+    ca.restart()
+    assert warnings() == []
+    clock.now += 300 * 86400
+    assert "ca rotate" in until(warnings)[0]["remedy"]
 
 
 def rate_limited(response, saying):

@@ -182,14 +182,26 @@ def test_a_redirect_loop_ends(site, name):
     assert "more than 5 times" in challenge["error"]["detail"]
 
 
-def test_an_endless_answer_is_cut_short_and_not_quoted(site, name):
-    def endless(handler):
-        handler.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n")
-        while True:
-            handler.wfile.write(b"private" * 1000)
+CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
-    challenge = solve(site, site.client.order(name), "http-01", endless)
-    assert failure(challenge) == "incorrectResponse"
+
+@pytest.mark.parametrize(
+    ("head", "problem"),
+    [
+        (b"HTTP/1.0 200 OK\r\n\r\n", "incorrectResponse"),
+        (CHUNKED + b"0\r\n", "incorrectResponse"),
+        (CHUNKED + b"-1\r\n", "incorrectResponse"),
+        (CHUNKED + b"-2\r\n", "connection"),
+    ],
+    ids=["body", "trailers", "a chunk of size -1", "a chunk of size -2"],
+)
+def test_an_oversized_answer_is_cut_short_and_not_quoted(site, name, head, problem):
+    line = b"private: " + b"x" * 9000 + b"\r\n"
+    answer = head + line * 90 + b"\r\n"
+    challenge = solve(site, site.client.order(name), "http-01", lambda handler: handler.wfile.write(answer))
+    # Later Pythons refuse a negative size themselves.
+    assert failure(challenge) in (problem, "connection" if b"-1" in head else problem)
+    assert "did not serve" not in challenge["error"]["detail"]
     assert "private" not in str(challenge)
 
 
