@@ -23,16 +23,11 @@ _REASON_NAMES = {code: name for name, code in records.REASONS.items()}
 _CERTIFICATE = schema.certificates.c
 
 
-def _naming(identifier: Identifier) -> Select[Any]:
-    serials = select(schema.certified.c.serial).where(schema.certified.c.identifier == str(identifier))
-    return records.ALL.where(_CERTIFICATE.serial.in_(serials))
-
-
 def certificates(
     ca: Authority, identifier: Identifier | None = None, limit: int | None = None
 ) -> Iterator[dict[str, Any]]:
     """The newest first."""
-    query = _naming(identifier) if identifier else records.ALL
+    query = records.naming(str(identifier)) if identifier else records.ALL
     with ca.database.reading() as connection:
         for row in connection.execute(query.order_by(_CERTIFICATE.not_before.desc()).limit(limit)):
             yield _described(row, ca.now())
@@ -62,28 +57,36 @@ def reason_code(text: str) -> int:
     raise UsageError(f"{text!r} is not a reason.\nUse one of: {', '.join(records.REASONS)}")
 
 
-def revoke(ca: Authority, serial: str, reason: int = 0) -> list[str]:
-    """`serial` is hex, as any tool prints it. Returns it, unless it was revoked before."""
+def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = None) -> list[str]:
+    """`serial` is hex, as any tool prints it. With `issuer`, it may be one that a restored backup lacks."""
     plain = re.sub(r"^(serial=|0x)|[:\s]", "", serial.strip().lower())
+    is_ours_in_form = re.fullmatch("[0-9a-f]{32}", plain)
     with ca.database.writing() as connection:
-        row = records.find(connection, plain) if re.fullmatch("[0-9a-f]+", plain) else None
-        if row is None:
+        if row := is_ours_in_form and records.find(connection, plain):
+            return records.revoke(connection, row, reason, ca.now(), "operator")
+        if issuer is None or not is_ours_in_form:
             raise UsageError(
-                f"this CA issued no certificate with the serial {serial!r}.\nSee: pkenroll ca list"
+                f"this CA has no certificate with the serial {serial!r}.\n"
+                "See: pkenroll ca list. For one that is newer than a restored backup, add --issuer"
             )
-        return [row.serial] if records.revoke(connection, row, reason, ca.now(), "operator") else []
+        if issuer not in ca.issuers.numbers():
+            raise UsageError(
+                f"this CA has no issuer {issuer}.\nThe number ends the certificate's CRL address"
+            )
+        entry = records.Entry(plain, issuer, ca.issuers[issuer].not_after)
+        return [plain] if records.enter(connection, entry, reason, ca.now(), "operator") else []
 
 
 def revoke_identifier(ca: Authority, identifier: Identifier, reason: int = 0) -> list[str]:
     with ca.database.writing() as connection:
-        if connection.execute(_naming(identifier)).first() is None:
+        if connection.execute(records.naming(str(identifier))).first() is None:
             raise UsageError(f"this CA issued no certificate for {identifier}.\nSee: pkenroll ca list")
-        return _revoke_all(ca, connection, _naming(identifier), reason)
+        return _revoke_all(ca, connection, records.naming(str(identifier)), reason)
 
 
 def _revoke_all(ca: Authority, connection: Connection, query: Select[Any], reason: int) -> list[str]:
     rows = connection.execute(query.where(_CERTIFICATE.not_after >= ca.now())).all()
-    return [row.serial for row in rows if records.revoke(connection, row, reason, ca.now(), "operator")]
+    return [each for row in rows for each in records.revoke(connection, row, reason, ca.now(), "operator")]
 
 
 def block(
@@ -94,7 +97,7 @@ def block(
         ca.database.lock_policy(connection, to_change=True)
         if insert_new(connection, schema.blocks, subject=str(identifier), time=ca.now()):
             audit.record(connection, ca.now(), "blocked", identifier=str(identifier))
-        return _revoke_all(ca, connection, _naming(identifier), reason)
+        return _revoke_all(ca, connection, records.naming(str(identifier)), reason)
 
 
 def unblock(ca: Authority, identifier: Identifier) -> None:
@@ -112,8 +115,8 @@ def release(ca: Authority, identifier: Identifier) -> None:
         audit.record(connection, ca.now(), "released", identifier=str(identifier))
 
 
-def close_account(ca: Authority, account: str) -> None:
-    """For an account whose key is stolen: refuse it from now on. `account` is its id or its URL."""
+def close_account(ca: Authority, account: str, release_names: bool = False) -> int:
+    """Refuse an account from now on, given its id or its URL. Returns how many names were released."""
     account = account.strip().rpartition("/")[2]
     closing = schema.accounts.update().filter_by(id=account).values(status="revoked")
     with ca.database.writing() as connection:
@@ -121,7 +124,12 @@ def close_account(ca: Authority, account: str) -> None:
             raise UsageError(f"this CA has no account {account!r}.\nSee: pkenroll ca list --json")
         cancel_orders(ca, connection, account)
         audit.record(connection, ca.now(), "account_revoked", account=account)
+        released = 0
+        if release_names:
+            released = connection.execute(schema.owners.delete().filter_by(account=account)).rowcount
+            audit.record(connection, ca.now(), "released", account=account, names=released)
     ca.database.scrub()
+    return released
 
 
 def withdraw(ca: Authority, kid: str) -> None:

@@ -44,7 +44,8 @@ class RevocationLists:
             row.issuer == issuer, row.not_after > now - lifetime
         )
         with self._ca.database.writing() as connection:
-            number = int(fact(connection, "crl_number", lock=True) or 0) + 1
+            # Never less than the time, so that the numbers go on rising after a backup is restored.
+            number = max(int(fact(connection, "crl_number", lock=True) or 0) + 1, now)
             set_fact(connection, "crl_number", str(number))
             entries = [(int(serial, 16), time, reason) for serial, time, reason in connection.execute(listed)]
         return self._ca.issuers[issuer].sign_crl(number, now - BACKDATE, now + lifetime, entries)

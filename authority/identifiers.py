@@ -86,6 +86,9 @@ def _permanent(value: str) -> str:
     serial, slash, oid = value.partition("/")
     if not serial or not serial.isprintable() or (slash and not _OID.fullmatch(oid)):
         raise ValueError("it is not SERIAL or SERIAL/OID")
+    if value != value.strip():
+        # In a subject it would equal the serial without the space, and no operator could name it to block it.
+        raise ValueError("it begins or ends with a space")
     return value
 
 
@@ -169,6 +172,8 @@ def parse_pattern(text: str) -> str:
             raise ValueError("it matches no address")
         elif kind == "dns":
             _checked(kind, value.replace("*", "a"))
+        elif not value.isprintable():
+            raise ValueError("it holds a character that cannot be seen")
     except ValueError as error:
         raise UsageError(f"{text!r} is not a pattern: {error}.\n{_FORMS}, with * for any part") from None
     return f"{kind}:{value}"

@@ -35,15 +35,14 @@ def ways(
         return [ATTESTATION]
     if owner not in (None, account):
         raise _taken(identifier)
-    if _is_invited(ca, patterns, identifier):
+    uninvited = _why_uninvited(ca, patterns, identifier)
+    if not uninvited:
         return [INVITATION]
     if identifier.is_device and attests(ca, connection):
         return [ATTESTATION]
     challenges = challenges_for(ca, identifier)
     if not challenges:
-        raise rejected(
-            identifier, "no invitation of this account allows it, and no challenge is offered for it"
-        )
+        raise rejected(identifier, f"{uninvited}, and no challenge is offered for it")
     return challenges
 
 
@@ -97,14 +96,16 @@ def claim(connection: Connection, account: str, invited: Sequence[Identifier]) -
             raise _taken(identifier)
 
 
-def _is_invited(ca: Authority, patterns: Sequence[str], identifier: Identifier) -> bool:
+def _why_uninvited(ca: Authority, patterns: Sequence[str], identifier: Identifier) -> str | None:
     if identifier.is_wildcard:
         # Its holder could pose as every other device that shares the invitation.
-        return False
-    if identifier in ca.settings.hosts:
+        return "a wildcard name needs dns-01, whatever an invitation allows"
+    if not any(matches(pattern, identifier) for pattern in patterns):
+        return "no invitation of this account allows it"
+    if identifier in ca.settings.hosts and str(identifier) not in patterns:
         # Its holder could pose as the CA to every device.
-        return str(identifier) in patterns
-    return any(matches(pattern, identifier) for pattern in patterns)
+        return "it is the CA's own host, which an invitation must allow without a *"
+    return None
 
 
 def _can_validate(challenge: str, identifier: Identifier) -> bool:

@@ -15,6 +15,7 @@ from .errors import UsageError
 from .identifiers import Identifier, parse_id
 from .proofs import CSR, DIALECTS
 from .signing import KEY_USAGES
+from .storage.database import DATABASE_FORMS
 
 FILE = "authority.toml"
 DEFAULT_PROFILE = "default"
@@ -128,6 +129,8 @@ def read(folder: Path) -> Settings:
 
 def database_location(text: str, folder: Path) -> str:
     """A URL as it is; a file, relative to the CA's folder."""
+    if "://" not in text and re.search(r"(?i)^postgres(ql)?:|\b(host|dbname|password) *=", text):
+        raise UsageError(DATABASE_FORMS)  # taken for a file, it would show its password in every error
     return text if "://" in text else str(folder / Path(text).expanduser())
 
 

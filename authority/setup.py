@@ -125,6 +125,10 @@ def rotate(ca: Authority, root_key: Path | None, key_type: str | None, where: st
             pem.to_pem("CERTIFICATE", each) for each in pem.read_certificates(ca.folder / "root.pem")
         ):
             raise UsageError(f"{root_key} holds the root of another CA")
+        if not root.not_before <= ca.now() < root.not_after:
+            raise UsageError(
+                "the root is not valid at this time.\nSet the clock, or make a new CA if it has expired"
+            )
         name = str(root.subject.get_attributes_for_oid(x509.NameOID.ORGANIZATION_NAME)[0].value)
         key_type = key_type or root.key_type
         issuer = _make(draft, name, f"issuer {number}", key_type, root, ca.now(), ISSUER_LIFETIME, where)

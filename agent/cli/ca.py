@@ -3,15 +3,14 @@
 import logging
 import signal
 import threading
-import time
 from pathlib import Path
 
 import click
 
-from hsm.userfiles.settings import parse_address, parse_duration
+from hsm.userfiles.settings import parse_address
 
 from . import ca_attestation, ca_operations, logs, output
-from .ca_options import dir_option, key_option
+from .ca_options import dir_option, expiry, key_option
 
 
 @click.group(commands=[*ca_operations.COMMANDS, ca_attestation.attestation])
@@ -81,6 +80,5 @@ def invite(
     """Make an invitation (an external account binding), and show its secret key once."""
     import authority
 
-    end = None if expires is None else time.time() + parse_duration(expires)
-    made = authority.invite(folder, allow, uses, end)
+    made = authority.invite(folder, allow, uses, expiry(expires))
     output.result(as_json, {"kid": made.kid, "key": made.key}, f"kid: {made.kid}\nkey: {made.key}")

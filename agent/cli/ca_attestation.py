@@ -1,27 +1,16 @@
 """`pkenroll ca attestation`: the operator's side of the attestation CA."""
 
-from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from . import carried, output
-from .ca_options import dir_option
-
-if TYPE_CHECKING:
-    from authority.context import Authority
+from .ca_options import dir_option, expiry, opened
 
 
 @click.group()
 def attestation() -> None:
     """Certify, list and revoke devices' attestation keys."""
-
-
-def _open(folder: Path) -> "AbstractContextManager[Authority]":
-    from authority.context import Authority
-
-    return Authority.open(folder)
 
 
 @attestation.command()
@@ -38,7 +27,7 @@ def certify(
     from authority.attestation import admin
 
     document = carried.read(request, "attestation request")
-    with _open(folder) as ca:
+    with opened(folder) as ca:
         answer = admin.answer(ca.attestation, document, ids, replace)
     carried.write(out, "attestation answer", answer)
     text = f"Certified {', '.join(answer['identifiers'])}. Give {out} to: pkenroll attestation install"
@@ -52,7 +41,7 @@ def list_certificates(folder: Path, as_json: bool) -> None:
     """List the attestation certificates."""
     from authority.attestation import admin
 
-    with _open(folder) as ca:
+    with opened(folder) as ca:
         found = admin.issued(ca.attestation)
     columns = ("identifier", "format", "serial", "issued", "revoked")
     output.result(as_json, found, output.table(columns, [[each[name] for name in columns] for each in found]))
@@ -66,7 +55,7 @@ def revoke(folder: Path, device: str, as_json: bool) -> None:
     """Revoke a device's attestation certificates for good. What it was already issued stays valid."""
     from authority.attestation import admin
 
-    with _open(folder) as ca:
+    with opened(folder) as ca:
         serials = admin.revoke(ca.attestation, device)
     output.result(as_json, {"revoked": serials}, f"Revoked: {', '.join(serials) or 'all were already'}")
 
@@ -76,7 +65,7 @@ def revoke(folder: Path, device: str, as_json: bool) -> None:
 @output.json_option
 def inventory(folder: Path, as_json: bool) -> None:
     """Check the inventory and the manufacturers' certificates, and show the inventory as it is read."""
-    with _open(folder) as ca:
+    with opened(folder) as ca:
         entries = ca.attestation.inventory.get().entries()
         output.note(f"Manufacturers' certificates: {len(ca.attestation.manufacturers.get())}")
     document = [{"identifier": name, "ek_sha256": key_hash} for name, key_hash in entries.items()]
@@ -95,11 +84,9 @@ def add_station(
 ) -> None:
     """Let a flashing station certify boards and tokens over HTTPS, and show its secret token once."""
     from authority.attestation import stations
-    from hsm.userfiles.settings import parse_duration
 
-    with _open(folder) as ca, ca.database.writing() as connection:
-        end = None if expires is None else ca.now() + parse_duration(expires)
-        token = stations.add(connection, ca.now(), name, allow, may_replace, end)
+    with opened(folder) as ca, ca.database.writing() as connection:
+        token = stations.add(connection, ca.now(), name, allow, may_replace, expiry(expires))
     output.result(as_json, {"name": name, "token": token}, token)
 
 
@@ -111,7 +98,7 @@ def remove_station(folder: Path, name: str, as_json: bool) -> None:
     """Withdraw a station's token. What it certified stays valid."""
     from authority.attestation import stations
 
-    with _open(folder) as ca, ca.database.writing() as connection:
+    with opened(folder) as ca, ca.database.writing() as connection:
         stations.remove(connection, ca.now(), name)
     output.result(as_json, {"removed": name}, f"Removed the station {name}")
 
@@ -123,7 +110,7 @@ def list_stations(folder: Path, as_json: bool) -> None:
     """List the flashing stations."""
     from authority.attestation import stations
 
-    with _open(folder) as ca, ca.database.reading() as connection:
+    with opened(folder) as ca, ca.database.reading() as connection:
         found = stations.describe(connection)
     rows = [(each["name"], " ".join(each["allow"]), each["may_replace"], each["expires"]) for each in found]
     output.result(as_json, found, output.table(("name", "allow", "may replace", "expires"), rows))

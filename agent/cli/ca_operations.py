@@ -50,8 +50,11 @@ def list_certificates(folder: Path, text: str | None, limit: int, as_json: bool)
 @click.option(
     "--reason", default="unspecified", show_default=True, help="Such as keyCompromise or superseded."
 )
+@click.option("--issuer", type=int, metavar="N", help="Of a --serial that is newer than a restored backup.")
 @output.json_option
-def revoke(folder: Path, serial: str | None, text: str | None, reason: str, as_json: bool) -> None:
+def revoke(
+    folder: Path, serial: str | None, text: str | None, reason: str, issuer: int | None, as_json: bool
+) -> None:
     """Revoke certificates. Their device may enroll again; `block` prevents that."""
     from authority import admin
 
@@ -60,7 +63,7 @@ def revoke(folder: Path, serial: str | None, text: str | None, reason: str, as_j
     code = admin.reason_code(reason)
     with opened(folder) as ca:
         if text is None:
-            _report_revoked(as_json, admin.revoke(ca, serial or "", code))
+            _report_revoked(as_json, admin.revoke(ca, serial or "", code, issuer))
         else:
             _report_revoked(as_json, admin.revoke_identifier(ca, identifier_of(text), code))
 
@@ -111,14 +114,16 @@ def release(folder: Path, text: str, as_json: bool) -> None:
 @click.command()
 @dir_option
 @click.argument("account")
+@click.option("--release", "release_names", is_flag=True, help="Also release every name that it has.")
 @output.json_option
-def close_account(folder: Path, account: str, as_json: bool) -> None:
+def close_account(folder: Path, account: str, release_names: bool, as_json: bool) -> None:
     """Refuse an account for good, given its id or URL. Its certificates stay valid."""
     from authority import admin
 
     with opened(folder) as ca:
-        admin.close_account(ca, account)
-    output.result(as_json, {"closed": account}, f"Closed {account}.")
+        released = admin.close_account(ca, account, release_names)
+    text = f"Closed {account}, and released {released} of its names."
+    output.result(as_json, {"closed": account, "released": released}, text)
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """JWS as ACME uses it (RFC 8555 section 6.2), and account keys."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..errors import Problem, malformed
 from ..publickeys import PublicKey
 from ..wire import b64, binary, compact, json_object, unb64
 
+_ML_DSA = ("ML-DSA-44", "ML-DSA-65", "ML-DSA-87")  # RFC 9964
 # algorithm: how the names of its key types begin
 _ALGORITHMS = {
     "ES256": "p256",
@@ -20,14 +22,16 @@ _ALGORITHMS = {
     "Ed25519": "ed25519",
     "RS256": "rsa",
     "PS256": "rsa",
+    **{name: name.lower() for name in _ML_DSA},
 }
-# (kty, crv): key type, and the members that hold the key
-_JWKS = {
+# (kty, the member that names its kind): key type, and the members that hold the key
+_JWKS: dict[tuple[str, str], tuple[str, Sequence[str]]] = {
     ("EC", "P-256"): ("p256", "xy"),
     ("EC", "P-384"): ("p384", "xy"),
     ("EC", "P-521"): ("p521", "xy"),
     ("OKP", "Ed25519"): ("ed25519", "x"),
     ("RSA", ""): ("rsa", "en"),
+    **{("AKP", name): (name.lower(), ["pub"]) for name in _ML_DSA},
 }
 
 
@@ -70,14 +74,15 @@ def read_jwk(jwk: object) -> tuple[PublicKey, str]:
     """The key and its RFC 7638 thumbprint. A key has only one accepted spelling, so only one thumbprint."""
     if not isinstance(jwk, dict):
         raise malformed("this request needs a jwk, which is an object")
+    kind = "alg" if jwk.get("kty") == "AKP" else "crv"
     try:
-        form = _JWKS.get((str(jwk.get("kty")), str(jwk.get("crv", ""))))
-        if form is None or "d" in jwk:
-            raise ValueError("use the public half of a P-256, P-384, P-521, Ed25519 or RSA key")
+        form = _JWKS.get((str(jwk.get("kty")), str(jwk.get(kind, ""))))
+        if form is None or "d" in jwk or "priv" in jwk:
+            raise ValueError("use the public half of a P-256, P-384, P-521, Ed25519, RSA or ML-DSA key")
         key = publickeys.parse(_spki(form[0], [unb64(jwk.get(member)) for member in form[1]]))
     except ValueError as error:
         raise Problem("badPublicKey", f"the jwk is refused: {error}") from None
-    required = {member: jwk[member] for member in sorted(["kty", "crv", *form[1]]) if jwk.get(member)}
+    required = {member: jwk[member] for member in sorted(["kty", kind, *form[1]]) if jwk.get(member)}
     return key, b64(hashlib.sha256(compact(required).encode()).digest())
 
 

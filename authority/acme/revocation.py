@@ -33,8 +33,8 @@ def revoke(request: Request) -> Reply:
                 "only the certificate's key, its account, or an account that has just passed a challenge "
                 "for each of its identifiers may revoke it",
             )
-        is_new = records.revoke(connection, row, reason, ca.now(), account or "certificate key")
-    if not is_new:
+        revoked = records.revoke(connection, row, reason, ca.now(), account or "certificate key")
+    if row.serial not in revoked:
         raise Problem("alreadyRevoked", "this certificate was revoked before")
     return Reply()
 

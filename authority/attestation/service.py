@@ -99,7 +99,8 @@ class Attestation:
         rows = certificates.find(connection, naming(tpm.identifiers))
         own = [row for row in rows if row.format == TPM and row.endorsement_key in (endorsement, None)]
         # A revoked TPM could otherwise come straight back with a new attestation key.
-        if not replace and own and all(row.revoked is not None for row in own):
+        standing = {row.identifier for row in own if row.revoked is None}
+        if not replace and any(row.identifier not in standing for row in own):
             raise Refusal(
                 "this TPM's attestation certificates are revoked; only the operator can certify it again"
             )

@@ -19,12 +19,14 @@ from .tables import stations
 
 MAX_PATTERNS = 100
 
+_NAME = re.compile("[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
+
 
 def add(
     connection: Connection, now: int, name: str, allow: Sequence[str], may_replace: bool, expires: int | None
 ) -> str:
     """Returns the token, of which the CA keeps only a hash."""
-    if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name):
+    if not _NAME.fullmatch(name):
         raise UsageError("a station's name has 1 to 64 letters, digits, dots, hyphens or underscores")
     patterns = list(map(parse_pattern, allow))
     if not 1 <= len(patterns) <= MAX_PATTERNS or not all(each.startswith(DEVICE_TYPES) for each in patterns):
@@ -38,8 +40,8 @@ def add(
 
 
 def remove(connection: Connection, now: int, name: str) -> None:
-    if not connection.execute(stations.delete().where(stations.c.name == name)).rowcount:
-        raise UsageError(f"there is no station named {name}.\nSee: pkenroll ca attestation stations")
+    if not _NAME.fullmatch(name) or not connection.execute(stations.delete().filter_by(name=name)).rowcount:
+        raise UsageError(f"there is no station named {name!r}.\nSee: pkenroll ca attestation stations")
     audit.record(connection, now, "station_removed", station=name)
 
 

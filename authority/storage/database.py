@@ -20,6 +20,7 @@ from .schema import facts
 
 MAX_CONNECTIONS = 8
 WAIT_SECONDS = 20
+DATABASE_FORMS = "the database must be a file name, or postgresql://USER@HOST:PORT/NAME"
 _SCHEMA_LOCK = 0x706B656E726F6C6C
 _POLICY_LOCK = _SCHEMA_LOCK + 1
 _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
@@ -208,7 +209,9 @@ def _postgresql(location: str) -> sqlalchemy.Engine:
         if url.get_backend_name() not in ("postgresql", "postgres"):
             raise ValueError
     except (ValueError, exc.ArgumentError):
-        raise UsageError("the database must be a file name, or postgresql://USER@HOST:PORT/NAME") from None
+        raise UsageError(DATABASE_FORMS) from None
+    if "@" in f"{url.host}{url.database}":  # the rest of a password, which the driver's errors would show
+        raise UsageError("the database's URL has a second @.\nIn a password, write it as %40")
     # A replica that dies with its machine must not keep its row locks.
     options = f"-c idle_in_transaction_session_timeout=60s -c lock_timeout={WAIT_SECONDS}s"
     own = url.query.get("options", "")

@@ -129,3 +129,9 @@ def test_for_privacy_the_certificate_can_leave_the_device_out(new_ca):
     assert certificate.subject_alt_name_value is None
     assert certificate.subject.native == {"serial_number": f"{certificate.serial_number:x}"}
     assert ca.certificates()[0]["identifiers"] == [device.name]
+
+
+@pytest.mark.parametrize("padded", ["permanent-identifier:{} ", "permanent-identifier: {}"])
+def test_an_invited_account_cannot_pass_for_a_device_by_padding_its_serial(client, device, padded):
+    """X.509 ignores those spaces when it compares subjects."""
+    client.ask(padded.format(device.name[-4:]))[0].refused("malformed", "space")

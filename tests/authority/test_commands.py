@@ -11,7 +11,8 @@ from click.testing import CliRunner
 from cryptography import x509
 
 from agent.cli.ca import ca as group
-from authority import Invitation
+from authority import Invitation, running
+from authority.errors import UsageError
 from tests.support import free_port, pkenroll
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_client import Client, member
@@ -65,12 +66,17 @@ def test_the_operators_commands_act_on_a_running_ca(start_ca, name, tmp_path):
     assert {(each["issuer"], each["status"]) for each in listed} == {(1, "revoked"), (2, "valid")}
     assert [len(x509.load_pem_x509_crl(text.encode())) for text in run("crl", *where)["crls"]] == [3, 0]
     run("withdraw", *where, ca.invite(name).kid)
-    run("close-account", *where, client.kid)
+    assert run("close-account", *where, client.kid)["released"] == 0
     client.post(client.kid).refused("unauthorized")
     assert [each["event"] for each in run("audit", *where, "--limit", 2)] == [
         "invitation_withdrawn",
         "account_revoked",
     ]
+    successor = member(ca, "*.plant.example")
+    successor.ask(f"a.{name}")[0].refused("rejectedIdentifier", "another account")
+    assert run("close-account", *where, client.kid, "--release")["released"] == 2
+    assert successor.enroll(f"a.{name}", f"b.{name}")
+    successor.ask(f"c.{name}")[0].refused("rejectedIdentifier", "another account")
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +94,10 @@ def folder(tmp_path_factory):
         ("invite --allow email:*", "not a pattern"),
         ("invite --allow * --uses 0", "uses"),
         ("invite --allow * --expires soon", "not a duration"),
+        ("invite --allow * --expires 0s", "1 second to 100 years"),
+        ("invite --allow permanent-identifier:\u200b*", "not a pattern"),
+        ("attestation add-station a --allow permanent-identifier:* --expires 9999999999y", "100 years"),
+        ("attestation remove-station \udcff", "no station"),
         ("revoke --serial 00ff", "no certificate with the serial"),
         ("revoke --id a.example", "no certificate for"),
         ("revoke --serial 1 --reason bored", "keyCompromise"),
@@ -99,6 +109,8 @@ def folder(tmp_path_factory):
         ("rotate --key-type ml-kem-768", "cannot sign"),
         ("move-database --to authority.db", "already"),
         ("move-database --to mysql://u:hunter2@127.0.0.1/x", "postgresql://"),
+        ("move-database --to postgresql:/u:hunter2@127.0.0.1/x", "postgresql://"),
+        ("move-database --to password=hunter2", "postgresql://"),
     ],
 )
 def test_a_wrong_command_says_why_with_status_2(folder, command, message):
@@ -122,6 +134,20 @@ def test_a_database_that_is_down_is_try_later_and_its_password_is_not_shown(tmp_
     url = f"postgresql://ca:hunter2@127.0.0.1:{free_port()}/ca"
     (tmp_path / "authority.toml").write_text(f'hosts = ["ca"]\ndatabase = "{url}"')
     assert "hunter2" not in pkenroll("ca", "list", "--dir", tmp_path, status=75).stderr
+
+
+def test_a_password_with_an_at_sign_is_not_taken_for_a_host_and_shown(folder):
+    url = f"postgresql://ca:x@hunter2@127.0.0.1:{free_port()}/ca?hostaddr=127.0.0.1"
+    with pytest.raises(Exception, match="%40") as failure:
+        run("move-database", "--dir", folder, "--to", url)
+    assert "hunter2" not in str(failure.value)
+
+
+def test_an_address_that_cannot_be_listened_on_is_a_usage_error(folder, start_ca):
+    with pytest.raises(UsageError, match="cannot listen"), running(folder, "\udcff"):
+        pass
+    with pytest.raises(UsageError, match="cannot serve metrics"):
+        start_ca(f'metrics = "127.0.0.1:{start_ca().port}"')
 
 
 def test_importing_the_package_loads_nothing_heavy():

@@ -8,8 +8,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from authority import admin, setup
+from authority.context import Authority
 from authority.errors import UsageError
 from authority.identifiers import parse_id
+from authority.storage import transfer
 from tests.support.ca_client import Client, Key, certificate_id, member
 
 DAY = 86400
@@ -81,7 +83,7 @@ def test_the_account_revokes_a_kem_certificate_once_and_the_crl_shows_it_at_once
     client.revoke(certificate).refused("alreadyRevoked", status=400)
 
 
-@pytest.mark.parametrize("kind", ["p256", "ed25519", "rsa2048"])
+@pytest.mark.parametrize("kind", ["p256", "ed25519", "rsa2048", "ml-dsa-44", "ml-dsa-87"])
 def test_the_certificates_own_key_revokes_it_and_no_other_key_does(ca, client, name, kind):
     key = Key(kind)
     certificate = client.enroll(name, key=key)
@@ -139,6 +141,14 @@ def test_a_compromised_key_is_never_certified_again(client, name):
     proven.finalize().refused("badPublicKey", "compromised")
 
 
+def test_a_compromised_key_loses_every_certificate_that_it_has_for_those_names(client, name):
+    key = Key()
+    earlier, later, rekeyed = client.enroll(name, key=key), client.enroll(name, key=key), client.enroll(name)
+    client.revoke(later, reason=1)
+    assert entry(client, earlier).extensions[0].value.reason == x509.ReasonFlags.key_compromise
+    assert entry(client, rekeyed) is None
+
+
 def test_the_crl_stays_fresh_counts_up_and_drops_what_expired_long_ago(new_ca, clock, name):
     client = member(new_ca('lifetime = "1d"', clock=clock), name)
     certificate = client.enroll(name)
@@ -149,7 +159,33 @@ def test_the_crl_stays_fresh_counts_up_and_drops_what_expired_long_ago(new_ca, c
         crl = crl_of(client, certificate)
         assert crl.last_update_utc.timestamp() < clock.now < crl.next_update_utc.timestamp()
         seen.append((crl.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number, len(crl)))
-    assert seen == [(1, 1), (1, 1), (2, 1), (3, 0)]
+    numbers, sizes = zip(*seen, strict=True)
+    assert numbers[0] == numbers[1] < numbers[2] < numbers[3]
+    assert sizes == (1, 1, 1, 0)
+
+
+def test_a_restored_backup_numbers_its_crls_onwards_and_can_revoke_what_it_lacks(
+    new_ca, clock, name, tmp_path
+):
+    def newest(ca):
+        crl = x509.load_pem_x509_crl(admin.revocation_lists(ca)[0].encode())
+        return crl.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number, crl
+
+    ca = new_ca(clock=clock)
+    with ca.open() as opened:
+        transfer.back_up(opened, tmp_path / "copy")
+        before = [newest(opened)[0] for _ in range(3)]
+    serial = x509.load_der_x509_certificate(member(ca, name).enroll(name)).serial_number
+    clock.now += 60
+    with Authority.open(tmp_path / "copy", clock) as restored:
+        with pytest.raises(UsageError, match="--issuer"):
+            admin.revoke(restored, f"{serial:x}")
+        with pytest.raises(UsageError, match="no issuer 2"):
+            admin.revoke(restored, f"{serial:x}", issuer=2)
+        assert admin.revoke(restored, f"{serial:x}", issuer=1) == [f"{serial:x}"]
+        number, crl = newest(restored)
+    assert before[0] < before[1] < before[2] < number
+    assert [each.serial_number for each in crl] == [serial]
 
 
 def test_a_running_ca_follows_a_rotation_and_still_revokes_under_the_old_key(new_ca, name, tmp_path):
@@ -195,6 +231,13 @@ def test_a_rotation_needs_a_new_key(start_ca):
     with start_ca().open() as ca, pytest.raises(UsageError, match="has issued before"):
         setup.rotate(ca, None, None, str(ca.folder / "issuers" / "1" / "key.pem"))
     assert [entry.name for entry in ca.issuers.folder.iterdir()] == ["1"]
+
+
+def test_an_expired_root_rotates_nothing(start_ca, clock):
+    ca = start_ca(clock=clock)
+    clock.now += 51 * 365 * DAY
+    with ca.open() as opened, pytest.raises(UsageError, match="root is not valid"):
+        setup.rotate(opened, None, None, None)
 
 
 def test_a_ca_whose_clock_has_fallen_back_issues_nothing(start_ca, clock, name):

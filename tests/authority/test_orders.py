@@ -33,11 +33,11 @@ def test_each_refused_identifier_has_a_subproblem(client, name):
     "text", ["plant.example", "a.plant.example.other", "xplant.example", "*.plant.example"]
 )
 def test_an_invitation_allows_only_what_its_patterns_match_and_never_a_wildcard(client, text):
-    client.ask(text)[0].refused("rejectedIdentifier")
+    client.ask(text)[0].refused("rejectedIdentifier", "needs dns-01" if "*" in text else "no invitation")
 
 
 def test_a_star_never_covers_the_name_of_the_ca_itself(ca):
-    member(ca, "ip:*").ask("ip:127.0.0.1")[0].refused("rejectedIdentifier")
+    member(ca, "ip:*").ask("ip:127.0.0.1")[0].refused("rejectedIdentifier", "the CA's own")
     assert member(ca, "ip:127.0.0.1").enroll("ip:127.0.0.1")
 
 
@@ -47,7 +47,7 @@ def test_a_star_never_covers_the_name_of_the_load_balancer_either(tmp_path):
         assert policy.ways(opened, connection, "account", ["dns:*"], parse_id("a.plant.example")) == [
             "invitation"
         ]
-        with pytest.raises(Problem, match="no invitation"):
+        with pytest.raises(Problem, match="the CA's own"):
             policy.ways(opened, connection, "account", ["dns:*"], parse_id("front.plant.example"))
 
 

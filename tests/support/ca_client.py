@@ -118,10 +118,14 @@ class Key:
 
     @property
     def alg(self):
+        if self.kind in ML_DSA:
+            return self.kind.upper()
         return CURVES[self.kind][3] if self.kind in CURVES else "EdDSA" if self.kind == "ed25519" else "RS256"
 
     @property
     def jwk(self):
+        if self.kind in ML_DSA:
+            return {"alg": self.alg, "kty": "AKP", "pub": b64(self.secret.public_key().public_bytes_raw())}
         if self.kind == "ed25519":
             return {"crv": "Ed25519", "kty": "OKP", "x": b64(self.spki[-32:])}
         if self.kind in CURVES:

@@ -132,6 +132,16 @@ def test_revoked_tpm_cannot_return_with_a_new_key_until_the_operator_says(ca, sw
     assert post(ca, "activate", answer(ca, swtpm, fresh)).status == 200
 
 
+def test_revoked_identifier_does_not_return_beside_another_that_the_tpm_still_has(ca, swtpm):
+    for identifier in ("permanent-identifier:first", DEVICE):
+        admit(ca, swtpm, identifier)
+        assert post(ca, "activate", answer(ca, swtpm, request_of(swtpm))).status == 200
+    with ca.open() as opened:
+        admin.revoke(opened.attestation, DEVICE)
+    proof = answer(ca, swtpm, request_of(swtpm, hierarchy="e"))
+    post(ca, "activate", proof).refused(REFUSED, "only the operator")
+
+
 def test_moving_an_identifier_to_another_tpm_revokes_the_first(ca, swtpm, make_swtpm):
     for tpm in (swtpm, make_swtpm(unit=1)):
         (ca.folder / "attestation" / "inventory.csv").unlink(missing_ok=True)
