@@ -1,7 +1,9 @@
 """What many tests need: where things are, and how to say that a component is missing."""
 
+import contextlib
 import json
 import os
+import secrets
 import shutil
 import socket
 import subprocess
@@ -35,9 +37,12 @@ def vectors(name):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the range from which outgoing connections take theirs, so that it stays free."""
+    while True:
+        port = 10000 + secrets.randbelow(22000)
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def wait_for_port(port, process, seconds=60):
