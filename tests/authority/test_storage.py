@@ -187,6 +187,15 @@ def test_a_killed_ca_has_every_certificate_that_it_gave_out(stopped, name):
     assert bytes.fromhex(listed["serial"]) in certificate
 
 
+def test_an_invitations_secret_is_in_neither_its_repr_nor_the_error_of_a_failed_write(tmp_path, monkeypatch):
+    ca = Ca(tmp_path)
+    first = ca.invite("*")
+    assert first.key not in repr(first)
+    monkeypatch.setattr("authority.invitations.new_id", lambda: first.kid)
+    with pytest.raises(sqlalchemy.exc.IntegrityError, match="parameters hidden"):
+        ca.invite("*")
+
+
 def test_sqlite_syncs_every_commit(tmp_path):
     with Ca(tmp_path).open() as ca, ca.database.writing() as connection:
         assert connection.exec_driver_sql("PRAGMA synchronous").scalar() == 2

@@ -106,6 +106,10 @@ def test_an_address_is_validated_directly_and_never_by_dns(site, kind):
     assert seen == ("127.0.0.1" if kind == "http-01" else "1.0.0.127.in-addr.arpa")
 
 
+def test_no_network_challenge_is_offered_for_a_device_identifier(site):
+    site.client.ask("permanent-identifier:localhost")[0].refused("rejectedIdentifier", "no challenge")
+
+
 def test_http_asks_for_the_token_by_name_and_ignores_trailing_space(site, name):
     order = site.client.order(name)
     challenge = order.challenge("http-01")

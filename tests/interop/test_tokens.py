@@ -9,6 +9,8 @@ from cryptography import x509
 from pkcs11 import Attribute, ObjectClass, TokenFlag, exceptions
 
 from agent.host import open_live_key
+from authority.errors import UsageError
+from authority.setup import rotate
 from hsm.pkcs11 import keys
 from hsm.pkcs11.uri import parse
 from tests.support import pkenroll
@@ -175,6 +177,8 @@ def test_the_issuing_key_and_the_account_key_share_a_token_with_the_certificates
     assert int.from_bytes(point[-64:-32]) == issuer.public_key().public_numbers().x
     device.run("revoke")
     assert Counter(label for _, label, _ in softhsm.objects()) == {"issuing": 2, "account": 2, "pkenroll": 4}
+    with device.ca.open() as opened, pytest.raises(UsageError, match="is in hardware"):
+        rotate(opened, None, None, None)
 
 
 def test_the_attestation_key_outlives_the_keys_that_it_vouches_for(nss, device):

@@ -172,6 +172,12 @@ def test_key_that_is_not_fixed_to_the_tpm_is_refused(ca, swtpm, tpm):
     assert_refused(challenge, "not fixed to the TPM: it lacks fixedTPM, fixedParent")
 
 
+def test_restricted_key_is_not_certified(ca, swtpm, tpm, monkeypatch):
+    monkeypatch.setattr("hsm.tpm.keys._describe", lambda public: (algorithm("rsa2048"), public.to_der()))
+    key = open_backend(swtpm.uri).open(tpm.key.record)
+    assert_refused(attest(account(ca).order(DEVICE, key=key), tpm, key), "is restricted")
+
+
 def test_hardware_module_is_named_only_for_a_key_that_the_tpm_certified(ca, swtpm, tpm):
     inside, sealed = new_key(swtpm.uri), new_key(swtpm.uri, "ed25519")
     order = account(ca).order(MODULE, key=inside)

@@ -5,16 +5,18 @@ import json
 from contextlib import closing
 
 import pytest
+from click.testing import CliRunner
 
+from agent.cli.ca_attestation import attestation
 from agent.core.errors import ConfigError, EnrollError, TryLater
 from agent.host.attestation import certify_remotely, key_records, load_attester
 from agent.host.attestation.provisioning import pending
 from agent.host.https import Https
 from authority.attestation import certify_key
+from authority.errors import UsageError
 from hsm.backends import open_backend
 from hsm.keys import Backend
 from hsm.userfiles.pem import read_certificates
-from tests.support import pkenroll
 from tests.support.ca import start_ca
 
 __all__ = ["start_ca"]
@@ -36,6 +38,11 @@ def provision(ca, folder, **options):
 def test_identifiers_come_back_as_they_were_certified(ca, tmp_path):
     assert load_attester(SOFTWARE, tmp_path) is None
     assert provision(ca, tmp_path) == load_attester(SOFTWARE, tmp_path).identifiers() == IDS
+
+
+def test_attestation_key_is_stored_for_its_owner_alone(ca, tmp_path):
+    provision(ca, tmp_path)
+    assert [file.stat().st_mode & 0o777 for file in tmp_path.glob("*.key.pem")] == [0o600]
 
 
 def test_old_key_serves_until_the_new_one_is_certified(ca, tmp_path):
@@ -78,8 +85,10 @@ def test_damaged_or_foreign_folder_is_an_error_and_never_a_fresh_start(ca, tmp_p
 
 
 def test_station_waits_for_a_ca_in_trouble_and_stops_once_it_is_removed(ca, tmp_path):
-    def operator(*arguments, status=0):
-        return pkenroll("ca", "attestation", *arguments, "--dir", ca.folder, status=status).stdout
+    def operator(*arguments):
+        return (
+            CliRunner().invoke(attestation, [*arguments, "--dir", ca.folder], catch_exceptions=False).stdout
+        )
 
     def certify():
         with closing(Https(read_certificates(ca.root))) as http:
@@ -88,7 +97,8 @@ def test_station_waits_for_a_ca_in_trouble_and_stops_once_it_is_removed(ca, tmp_
             )
 
     token = operator("add-station", "line-1", "--allow", "permanent-identifier:*", "--expires", "1d").strip()
-    operator("add-station", "line-1", "--allow", "permanent-identifier:*", status=2)
+    with pytest.raises(UsageError, match="already a station"):
+        operator("add-station", "line-1", "--allow", "permanent-identifier:*")
     assert [each["name"] for each in json.loads(operator("stations", "--json"))] == ["line-1"]
     assert len(certify()) == 2
     (ca.folder / "attestation" / "inventory.csv").write_text("permanent-identifier:1,no hash\n")
