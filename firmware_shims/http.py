@@ -38,7 +38,7 @@ class Reply:
         self._is_head = method == "HEAD"
         self._on_line: "Callable[[bytes], None] | None" = self._status_line
         self._left = 0  # bytes of the body that come before the next line
-        self._head = 0
+        self._head = self._size = 0
         self._rest = b""
 
     def feed(self, data: bytes) -> bool:
@@ -68,14 +68,15 @@ class Reply:
         return complete
 
     def _take(self, piece: bytes) -> int:
-        self._make_room(len(piece))
-        self.body.extend(piece)
+        self._check_room(len(piece))
+        self.body[self._size : self._size + len(piece)] = piece
+        self._size += len(piece)
         if self._left != _UNTIL_CLOSE:
             self._left -= len(piece)
         return len(piece)
 
-    def _make_room(self, size: int) -> None:
-        if len(self.body) + size > MAX_BODY:
+    def _check_room(self, size: int) -> None:
+        if self._size + size > MAX_BODY:
             raise ValueError(f"the reply is longer than {MAX_BODY} bytes")
 
     def _count(self, line: bytes) -> None:
@@ -119,13 +120,14 @@ class Reply:
             self._on_line = self._chunk_size
         elif "content-length" in headers:
             self._left = _number(headers["content-length"].encode(), _DIGITS, 10)
-            self._make_room(self._left)
+            self._check_room(self._left)
+            self.body = bytearray(self._left)  # at once: growing needs room for two
         else:
             self._left, self.reusable = _UNTIL_CLOSE, False
 
     def _chunk_size(self, line: bytes) -> None:
         self._left = _number(line.split(b";", 1)[0].rstrip(b" \t"), _HEX, 16)
-        self._make_room(self._left)
+        self._check_room(self._left)
         self._on_line = self._chunk_end if self._left else self._trailer
 
     def _chunk_end(self, line: bytes) -> None:

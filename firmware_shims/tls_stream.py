@@ -1,17 +1,23 @@
-"""One verified TLS connection at a time, without stopping other tasks. MicroPython only."""
+"""One verified TLS connection at a time, without stopping other tasks. MicroPython only.
+
+It polls, where asyncio's streams and time limits would cost a board several KB of heap.
+"""
 
 import asyncio
 import gc
 import select
+import time
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 MAX_ADDRESSES = 4
+TIMEOUT = 60  # seconds to connect and send, and again to read the reply
 
 _EINPROGRESS = (115, 119, 36)  # Linux and rp2, ESP32, macOS
-_READ_SIZE = 512
+_READ_SIZE = 256
+_PAUSE = 0.005
 
 
 class TlsStream:
@@ -25,13 +31,15 @@ class TlsStream:
         self._size = reserve
         self._reserve: "bytearray | None" = None
         self._socket: "Any" = None
-        self._stream: "Any" = None
+        self._tls: "Any" = None
         self._peer: "tuple[str, int] | None" = None
+        self._since: "int | None" = None
         self.rest()
 
     async def send(self, host: str, port: int, head: bytes, body: bytes) -> None:
         """On the open connection if it leads there and is sound, else on a new one."""
-        if self._peer == (host, port) and self._is_quiet():
+        # A server that has something to say between requests is hanging up.
+        if self._peer == (host, port) and not self._is_ready(select.POLLIN):
             try:
                 return await self._write(head, body)
             except OSError:
@@ -43,7 +51,7 @@ class TlsStream:
             try:
                 self.close()
                 self._socket = socket.socket(address[0], address[1], address[2])
-                self._connect(host, address[-1])
+                await self._connect(host, address[-1])
                 self._peer = (host, port)
                 return await self._write(head, body)  # the handshake comes first, inside this
             except OSError as error:
@@ -51,13 +59,16 @@ class TlsStream:
         raise failure
 
     async def read(self) -> bytes:
-        data: bytes = await self._stream.read(_READ_SIZE)
-        return data
+        while True:
+            data: "bytes | None" = self._tls.read(_READ_SIZE)
+            await self._pause(data is None)
+            if data is not None:
+                return data
 
     def close(self) -> None:
         # After a failed handshake the TLS layer forgets its socket, so both are closed.
-        opened = (self._stream and self._stream.s, self._socket)
-        self._stream = self._socket = self._peer = None
+        opened = (self._tls, self._socket)
+        self._tls = self._socket = self._peer = self._since = None
         for layer in opened:
             try:
                 if layer:
@@ -74,33 +85,44 @@ class TlsStream:
         except MemoryError:
             pass
 
-    def _connect(self, host: str, address: object) -> None:
+    async def _connect(self, host: str, address: object) -> None:
         tls: "Any" = __import__("tls")
-        stream: "Any" = asyncio.StreamReader
         self._socket.setblocking(False)
         try:
             self._socket.connect(address)
         except OSError as error:
             if error.args[0] not in _EINPROGRESS:
                 raise
+        while not self._is_ready(select.POLLOUT):
+            await self._pause(True)
         context = tls.SSLContext(tls.PROTOCOL_TLS_CLIENT)
         context.verify_mode = tls.CERT_REQUIRED
         for root in self._roots:
             context.load_verify_locations(root)
         self._reserve = None
         gc.collect()
-        self._stream = stream(
-            context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
-        )
+        self._tls = context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
 
-    def _is_quiet(self) -> bool:
-        """A server that has something to say between requests is hanging up."""
+    def _is_ready(self, event: int) -> bool:
+        """Or has failed."""
         poll: "Any" = select.poll()
-        poll.register(self._socket, select.POLLIN)
-        return not poll.poll(0)
+        poll.register(self._socket, event)
+        return bool(poll.poll(0))
 
     async def _write(self, head: bytes, body: bytes) -> None:
-        # Handing the stream its buffer makes it wait until the socket is connected, and saves it a copy.
+        self._since = None
         for piece in (head, body):
-            self._stream.out_buf = piece
-            await self._stream.drain()
+            left = memoryview(piece)
+            while left:
+                written = self._tls.write(left)
+                left = left[written or 0 :]
+                await self._pause(not written)
+        self._since = None
+
+    async def _pause(self, is_stalled: bool) -> None:
+        """Let other tasks run, and give up on a slow server. Setting the clock cannot upset this."""
+        ticks: "Any" = time
+        self._since = self._since or ticks.ticks_ms()
+        if ticks.ticks_diff(ticks.ticks_ms(), self._since) > TIMEOUT * 1000:
+            raise OSError("no answer in time")
+        await asyncio.sleep(_PAUSE if is_stalled else 0)

@@ -58,6 +58,7 @@ def list_boards(as_json: bool) -> None:
 @_key_type_option
 @click.option("--attest", is_flag=True, help="Include attestation.")
 @click.option("--http-01", is_flag=True, help="Standalone: include the http-01 listener.")
+@click.option("--ntp", is_flag=True, help="Standalone: include the NTP client.")
 @output.json_option
 def build(
     name: str,
@@ -67,16 +68,18 @@ def build(
     key_type: str | None,
     attest: bool,
     http_01: bool,
+    ntp: bool,
     as_json: bool,
 ) -> None:
     """Compile what one role and key type need, with a package.json for mip and a manifest.py for freezing."""
     import board_configs
     from agent.host import boards
 
-    if (link and role == "standalone") or (http_01 and role != "standalone"):
-        raise click.UsageError("--link is for --role relayed, and --http-01 for --role standalone")
+    more = frozenset(part for part, wanted in (("http-01", http_01), ("ntp", ntp)) if wanted)
+    if (link and role == "standalone") or (more and role != "standalone"):
+        raise click.UsageError("--link is for --role relayed, and --http-01 and --ntp for --role standalone")
     link = "https" if role == "standalone" else link or "serial"
-    features = boards.Features(key_type or "p256", link, attest, frozenset(["http-01"] if http_01 else []))
+    features = boards.Features(key_type or "p256", link, attest, more)
     bundle = boards.build(board_configs.load(name), features)
     bundle.write(out)
     sizes = {path: len(content) for path, content in bundle.files.items()}

@@ -66,7 +66,7 @@ def provisioning_from(board: Board, given: _Given) -> Provisioning | None:
     role = given["role"] or "relayed"
     _check(role, given)
     link = "https" if role == "standalone" else "tcp" if given["gateway"] else "serial"
-    more = frozenset(["http-01"] if given["http_01"] else [])
+    more = frozenset(name.replace("_", "-") for name in ("http_01", "ntp") if given[name])
     features = Features(given["key_type"] or "p256", link, given["attest"], more)
     wifi = _wifi(given, "wifi" in features.parts(board))
     for_role = (_standalone if role == "standalone" else _relayed)(board, features.key_type, given)

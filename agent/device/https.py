@@ -1,18 +1,20 @@
 """The flow's HTTP client on a board. A handshake is slow, so one connection serves a whole conversation."""
 
-import asyncio
-
 from agent.core.encoding import ALPHANUMERIC, spelt_with
 from agent.core.errors import TryLater
 from agent.core.wire import BadReply, ReplyLost, Response, quoted
 from firmware_shims.http import Reply
 from firmware_shims.tls_stream import TlsStream
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from agent.core.wire import Json
+
 MAX_URL = 1024
-TIMEOUT = 60  # seconds to connect and send, and again to read the reply
 
 _URL_CHARACTERS = ALPHANUMERIC + "-._~:/?[]@!$&'()*+,;=%"
-_FAILURES = (OSError, ValueError, asyncio.TimeoutError)
 
 
 def split_url(url: str) -> "tuple[str, int, str, str]":
@@ -34,45 +36,58 @@ def split_url(url: str) -> "tuple[str, int, str, str]":
     return host, int(port), authority, "/" + "".join(parts[1:])
 
 
-def _cause(error: BaseException) -> str:
-    return quoted(error) or "no answer"
+class _Response(Response):
+    """Most replies repeat the key, which is long for ML-KEM. It is held once, and a body not at all."""
+
+    def __init__(self, reply: Reply, keys: "dict[str, str]") -> None:
+        body: "Any" = reply.body  # a bytearray does all that the flow asks of it, and a copy takes room
+        super().__init__(reply.status, reply.headers, body)
+        self._keys = keys
+        self._document: "Json | None" = None
+
+    def json(self) -> "Json":
+        if self._document is None:
+            self._document, self.body = super().json(), b""
+            challenges = self._document.get("challenges")
+            self._share(self._document, "popKey")
+            for challenge in [self._document] + (challenges if isinstance(challenges, list) else []):
+                self._share(challenge, "key")
+        return self._document
+
+    def _share(self, document: object, name: str) -> None:
+        if isinstance(document, dict) and isinstance(document.get(name), str):
+            if document[name] not in self._keys:
+                self._keys.clear()
+            document[name] = self._keys.setdefault(document[name], document[name])
 
 
 class BoardHttps:
     def __init__(self, roots: "list[bytes]", reserve: int) -> None:
         self._stream = TlsStream(roots, reserve)
+        self._keys: "dict[str, str]" = {}
 
     async def request(self, method: str, url: str, body: "bytes | None" = None) -> Response:
         host, port, authority, path = split_url(url)
         head = f"{method} {path} HTTP/1.1\r\nHost: {authority}\r\nUser-Agent: pkenroll\r\n"
         if body is not None:
             head += f"Content-Type: application/jose+json\r\nContent-Length: {len(body)}\r\n"
-        reply, keep = Reply(method), False
+        reply, is_sent, keep = Reply(method), False, False
         try:
-            await self._send(host, port, head.encode() + b"\r\n", body or b"")
-            await self._receive(host, reply)
+            await self._stream.send(host, port, head.encode() + b"\r\n", body or b"")
+            is_sent = True
+            while not reply.feed(await self._stream.read()):
+                pass
             keep = reply.reusable
+        except (OSError, ValueError) as error:
+            if is_sent:
+                raise ReplyLost(f"no usable reply from {host}: {quoted(error)}") from None
+            what = "trust" if isinstance(error, ValueError) else "reach"
+            raise TryLater(f"cannot {what} {host}: {quoted(error)}") from None
         finally:
             if not keep:
                 self._stream.close()
-        return Response(reply.status, reply.headers, bytes(reply.body))
+        return _Response(reply, self._keys)
 
     def close(self) -> None:
+        self._keys.clear()
         self._stream.rest()
-
-    async def _send(self, host: str, port: int, head: bytes, body: bytes) -> None:
-        try:
-            await asyncio.wait_for(self._stream.send(host, port, head, body), TIMEOUT)
-        except _FAILURES as error:
-            what = "cannot trust" if isinstance(error, ValueError) else "cannot reach"
-            raise TryLater(f"{what} {host}: {_cause(error)}") from None
-
-    async def _receive(self, host: str, reply: Reply) -> None:
-        try:
-            await asyncio.wait_for(self._read(reply), TIMEOUT)
-        except _FAILURES as error:
-            raise ReplyLost(f"no usable reply from {host}: {_cause(error)}") from None
-
-    async def _read(self, reply: Reply) -> None:
-        while not reply.feed(await self._stream.read()):
-            pass

@@ -1,15 +1,14 @@
 """The standalone role: the board speaks ACME itself."""
 
+import gc
 from hashlib import sha256
 
 from agent.core import cbor, flow, schedule
 from agent.core.account import Account
 from agent.core.certificate import Certificate
-from agent.core.errors import Refused
 from agent.core.notes import Notes
 from agent.core.request import Request
 from agent.core.session import Session
-from firmware_shims import sntp
 from firmware_shims.flash import Record
 from hsm.board import BoardBackend
 
@@ -26,6 +25,8 @@ if TYPE_CHECKING:
 
     from .device import Device
     from .store import FlashStore
+
+MEMORY_TRIES = 4
 
 # All in seconds. A fleet that is powered up together must not call the CA together.
 FIRST_START_SPREAD = 2
@@ -65,10 +66,10 @@ class Standalone:
         await self.clock.sleep(schedule.jitter(self._seed, spread))
         failures = 0
         while True:
-            if failures:
-                await self._ask_ntp()  # a wrong clock may be why
-            await self._wait_for_time()
             try:
+                if failures:
+                    await self._ask_ntp()  # a wrong clock may be why
+                await self._wait_for_time()
                 wait, failures = await self.attend(), 0
                 self._complain(None)
             except Exception as error:
@@ -80,26 +81,50 @@ class Standalone:
 
     async def attend(self) -> int:
         """Ask the CA, enroll if that is due, and return the seconds until the next look."""
+        collector: "Any" = gc
+        threshold, tries = collector.threshold(), MEMORY_TRIES
+        while True:
+            # Collecting often packs what lasts, and so leaves gaps for the long replies.
+            collector.collect()
+            collector.threshold(collector.mem_free() // 64)
+            try:
+                return await self._converse()
+            except MemoryError:
+                tries -= 1  # the order is noted, so the next try goes on from there, in a cleared heap
+                if not tries:
+                    raise
+            finally:
+                collector.threshold(threshold)
+                self._http.close()
+
+    async def _converse(self) -> int:
+        # The kernels stay for good, so they are loaded before anything that does not.
+        __import__("firmware_shims.p256")
+        if self._device.holder.algorithm.is_kem:
+            __import__("firmware_shims.mlkem")
         if self._notes.get("ca") != self._ca["url"]:
             self._notes.set(ca=self._ca["url"], account=None, order=None, dialect=None)
         session = Session(self._ca["url"], self._http, self.clock, self._notes)
-        try:
-            leaf = self._leaf() if self._store.is_current() else None
-            wait = await self._until_due(session, leaf) if leaf else 0
-            if wait <= 0:
-                await self._enroll(session, leaf)
-                wait = schedule.check_interval(self._lifetime() or 0)
-            self.clock.raise_floor(session.ca_time)
-            return wait
-        finally:
-            self._http.close()
+        wait, replaces = await self._until_due(session) if self._store.is_current() else (0, None)
+        if wait <= 0:
+            await self._enroll(session, replaces)
+            wait = schedule.check_interval(self._lifetime() or 0)
+        self.clock.raise_floor(session.ca_time)
+        return wait
 
-    async def _until_due(self, session: Session, leaf: Certificate) -> int:
-        """By the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal."""
+    async def _until_due(self, session: Session) -> "tuple[int, str | None]":
+        """The seconds, and the certificate's identifier.
+
+        They are by the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal.
+        """
+        leaf = self._leaf()
+        if not leaf:
+            return 0, None
         window, again = await schedule.ask_window(session, leaf)
         now = session.now() or 0
         self._note_arrival(leaf, now)
-        return min(again, schedule.renewal_time(leaf, window, self._notes.get("received")) - now)
+        due = schedule.renewal_time(leaf, window, self._notes.get("received"))
+        return min(again, due - now), leaf.identifier
 
     def _note_arrival(self, leaf: "Certificate | None", now: "int | None") -> None:
         """The power may have failed between installing a chain and forgetting its order."""
@@ -107,17 +132,13 @@ class Standalone:
         if self._notes.get("serial") != serial:
             self._notes.set(serial=serial, received=now, order=None)
 
-    async def _enroll(self, session: Session, old: "Certificate | None") -> None:
+    async def _enroll(self, session: Session, replaces: "str | None") -> None:
         ca, device = self._ca, self._device
-        replaces = old.identifier if old else None
         request = Request(None, ca["profile"], replaces, self._solver(), device.attests)
         key: "Any" = BoardBackend().open(self._account_key)
         try:
             account = Account(session, key, ca["invitation"], ca["agree_tos"])
             await flow.enroll(account, device.holder, request, self._notes)
-        except Refused:
-            self._notes.set(order=None)  # such as an order that was finalized for a key since lost
-            raise
         finally:
             key.close()
             device.holder.close()
@@ -149,8 +170,12 @@ class Standalone:
             waited += TIME_POLL
 
     async def _ask_ntp(self) -> bool:
+        if not self._ca["ntp"]:
+            return False
+        from firmware_shims.sntp import ask
+
         try:
-            return bool(self._ca["ntp"]) and self.clock.set(await sntp.ask(*self._ca["ntp"]) or 0)
+            return self.clock.set(await ask(*self._ca["ntp"]) or 0)
         except OSError:
             return False
 

@@ -11,8 +11,9 @@ import os
 
 import vfs
 
-from agent.device import Device, Record
+from agent.device import Device
 from agent.device.provisioning import provision
+from firmware_shims.flash import Record
 
 STATE = "/flash/pkenroll"
 BYSTANDERS = ("/flash/user_main.py", STATE + "/notes.txt")
@@ -73,7 +74,7 @@ def prepare(kind, size, settings):
 
 
 async def due(*_):
-    return 0
+    return 0, None
 
 
 def enroll_at_the_ca():

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.boards import bundle, run_script, standalone_for
+from tests.support.boards import run_script, source, standalone_for
 from tests.support.ca import Ca
 
 HARNESS = Path(__file__).with_name("board_power_cuts.py").read_text()
@@ -16,9 +16,7 @@ def run(tmp_path):
 
         def call(function, kind, size, *more):
             data = (kind, size, standalone_for(ca), *more)
-            return run_script(
-                tmp_path, bundle(link="https"), f"{HARNESS}\nreport({function}(*data))", data, "8M"
-            )[0]
+            return run_script(tmp_path, source(), f"{HARNESS}\nreport({function}(*data))", data, "8M")[0]
 
         yield call
 

@@ -19,10 +19,10 @@ import board_configs
 from agent.core.encoding import b64url_decode
 from agent.device.provisioning import provision
 from agent.gateway.fleet import credential
-from agent.host.boards import Features, build, relayed_settings, standalone_settings
+from agent.host.boards import Features, build, launchers, relayed_settings, standalone_settings
 from hsm.userfiles.pem import read_certificates
 
-from . import cortex_m, program
+from . import ROOT, cortex_m, program
 
 CHIP_ID = "00e6614c311b4a29"
 
@@ -44,6 +44,15 @@ def bundle(key_type="ml-kem-768", link="serial", attest=False, more=()):
     """The folder of a build for the unix port."""
     out = Path(tempfile.mkdtemp(dir=_scratch.name))
     build(board_configs.load("unix"), Features(key_type, link, attest, frozenset(more))).write(out)
+    return out
+
+
+@functools.cache
+def source():
+    """In place of a bundle: the source itself, in which a test can reach private names."""
+    out = Path(tempfile.mkdtemp(dir=_scratch.name))
+    (out / "lib").symlink_to(ROOT)
+    (out / "main.py").write_bytes(launchers.main(locked=False))
     return out
 
 
@@ -156,7 +165,7 @@ class ReplBoard:
     def _boot(self):
         tty.setraw(self._terminal)
         ends = dict.fromkeys(("stdin", "stdout", "stderr"), self._terminal)
-        command = ["env", "MICROPYPATH=:.frozen:lib", program("micropython"), "-X", "heapsize=160K"]
+        command = ["env", "MICROPYPATH=:.frozen:lib", program("micropython"), "-X", "heapsize=128K"]
         self._process = subprocess.Popen(command, cwd=self.folder, **ends)
         banner = b""
         while not banner.endswith(b">>> "):

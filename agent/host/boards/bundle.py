@@ -22,6 +22,7 @@ PARTS = {
     "tcp": ("agent.device.dial",),
     "https": ("agent.device.standalone", "firmware_shims.p256"),
     "http-01": ("agent.device.http01",),
+    "ntp": ("firmware_shims.sntp",),
     "wifi": ("firmware_shims.wifi",),
     "ec": ("agent.core.csr", "firmware_shims.p256"),
     "ml-kem": ("firmware_shims.mlkem",),

@@ -2,7 +2,7 @@
 
 MicroPython spends more heap on a module's name, path and tables than most of ours spend on code, and
 littlefs gives each file a block. Each kernel becomes one module, in which nothing but names has changed, and
-still loads on first use. All the rest becomes `agent.device`.
+still loads on first use. All the rest becomes `agent.device`, less the pages of a standalone board.
 """
 
 import ast
@@ -10,7 +10,9 @@ import builtins
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from .paging import choose_pages, page_out
 from .scopes import Renamer, Symbol, bound_names
+from .shortening import shorten
 from .shrinking import pool_constants, reachable
 
 # What `agent.device` offers: to the application, to main.py, and to `pkenroll board flash`.
@@ -42,6 +44,7 @@ def link(texts: dict[Path, str]) -> dict[Path, str]:
             program = _Program(own, inline=False)
             offered = program.names_of((kernel, name) for name in functions)
             statements = reachable(program.merge(), set(offered.values()), [])
+            shorten(statements, set(offered.values()))
             linked[folder / "__init__.py"] = _text(statements, offered)
     return linked | _link_device(_Program(rest, inline=True))
 
@@ -49,15 +52,17 @@ def link(texts: dict[Path, str]) -> dict[Path, str]:
 def _link_device(program: "_Program") -> dict[Path, str]:
     offered = program.names_of(_EXPORTS)
     aside = program.rename(_PROVISIONING)
-    main = program.merge(without=_PROVISIONING)
-    used = {node.id for statement in aside for node in ast.walk(statement) if isinstance(node, ast.Name)}
-    lent = ", ".join(sorted(used & bound_names(ast.Module(main, []))))
+    main = reachable(program.merge(without=_PROVISIONING), set(offered.values()), aside)
     own = program.names_of((_PROVISIONING, name) for name in ("attestation_key", "provision"))
-    main = pool_constants(reachable(main, set(offered.values()), aside))
-    return {
-        Path("agent/device/__init__.py"): _text(main, offered),
-        Path("agent/device/provisioning.py"): f"from . import {lent}\n" + _text(aside, own),
-    }
+    # Only a board that runs the flow is short enough of heap to need pages.
+    has_pages = "agent.core.flow" in program.origins.values()
+    homes = choose_pages(main, program.origins, set(offered.values())) if has_pages else {}
+    shorten(main + aside, {*offered.values(), *own.values()})
+    main, pages = page_out(main + aside, homes | dict.fromkeys(aside, "provisioning"))
+    texts = {"provisioning": _text(pages.pop("provisioning"), own)}
+    texts |= {name: _text(pool_constants(page, is_page=True), {}) for name, page in pages.items()}
+    texts["__init__"] = _text(pool_constants(main), offered)
+    return {Path("agent", "device", f"{name}.py"): text for name, text in texts.items()}
 
 
 def _text(statements: list[ast.stmt], offered: dict[str, str]) -> str:
@@ -75,6 +80,7 @@ class _Program:
     def __init__(self, texts: dict[Path, str], inline: bool) -> None:
         names = {path: ".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in texts}
         self._trees = {names[path]: ast.parse(text) for path, text in texts.items()}
+        self.origins: dict[ast.stmt, str] = {}
         self._aliases: dict[Symbol, Symbol] = {}
         self._needs: dict[str, list[str]] = {}
         for path, module in names.items():
@@ -92,7 +98,9 @@ class _Program:
 
     def rename(self, module: str) -> list[ast.stmt]:
         renamer = Renamer(module, self._resolve, self._spell, set(self._trees))
-        return [renamer.visit(statement) for statement in self._trees[module].body]
+        statements = [renamer.visit(statement) for statement in self._trees[module].body]
+        self.origins |= dict.fromkeys(statements, module)
+        return statements
 
     def merge(self, without: str = "") -> list[ast.stmt]:
         """Each module's statements after those of the modules that it imports."""

@@ -61,12 +61,13 @@ def _walk(node: ast.AST, skipped: set[ast.stmt]) -> Iterator[ast.AST]:
 
 
 class _Pooler(ast.NodeTransformer):
-    def __init__(self) -> None:
+    def __init__(self, short: int) -> None:
+        self._short = short
         self.texts, self.data = "", b""
 
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
         value = node.value
-        if isinstance(value, str) and len(value) > _SHORT_TEXT and value.isascii():
+        if isinstance(value, str) and len(value) > self._short and value.isascii():
             self.texts += "" if value in self.texts else value
             pool, start = "_TEXTS", self.texts.index(value)
         elif isinstance(value, bytes) and value:
@@ -77,9 +78,12 @@ class _Pooler(ast.NodeTransformer):
         return ast.parse(f"{pool}[{start}:{start + len(value)}]", mode="eval").body
 
 
-def pool_constants(statements: list[ast.stmt]) -> list[ast.stmt]:
-    """The text and bytes in functions become slices of two constants, and stop taking two blocks each."""
-    pooler = _Pooler()
+def pool_constants(statements: list[ast.stmt], is_page: bool = False) -> list[ast.stmt]:
+    """The text and bytes in functions become slices of two constants, and stop taking two blocks each.
+
+    A page's short text goes too: in the table of names it would outlast the page.
+    """
+    pooler = _Pooler(0 if is_page else _SHORT_TEXT)
     bodies = [member for s in statements for member in (s.body if isinstance(s, ast.ClassDef) else [s])]
     for function in bodies:
         if isinstance(function, ast.FunctionDef | ast.AsyncFunctionDef):

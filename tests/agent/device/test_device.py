@@ -18,7 +18,7 @@ from agent.device import Device
 from agent.device.provisioning import provision
 from agent.device.store import read_map
 from firmware_shims.flash import Record
-from tests.support.boards import bundle, provision_relayed, run_script
+from tests.support.boards import provision_relayed, run_script, source
 
 ISSUER = ec.generate_private_key(ec.SECP256R1())
 SAMPLE = Path(__file__).with_name("state-v1.json")
@@ -156,9 +156,7 @@ def test_the_state_that_the_first_release_wrote_still_opens(tmp_path):
         alone = device._alone()
         report((alone._store.is_current(), alone.clock.floor(), alone._notes.get("account")))
     """
-    secrets, leaf, order, attestation, notes = run_script(
-        tmp_path, bundle(link="https", attest=True), script, [old, new]
-    )
+    secrets, leaf, order, attestation, notes = run_script(tmp_path, source(), script, [old, new])
     assert secrets == (None, old_secret, secret)
     assert x509.load_der_x509_certificate(leaf).public_key() == live
     assert json.loads(order)["identifiers"] == [{"type": "permanent-identifier", "value": "0042"}]

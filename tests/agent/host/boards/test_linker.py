@@ -1,3 +1,5 @@
+import ast
+import builtins
 import os
 import textwrap
 from pathlib import Path
@@ -8,9 +10,14 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 
 import board_configs
-from agent.host.boards import Features, build, linker
+from agent.host.boards import Features, build, linker, sources
+from agent.host.boards.bundle import PARTS, modules
+from agent.host.boards.paging import PAGES
+from agent.host.boards.scopes import bound_names
+from agent.host.boards.shortening import shorten
 from agent.host.boards.shrinking import pool_constants, reachable
 from tests.support import cortex_m
+from tests.support.boards import bundle, run_script
 
 MODULES = {
     "p/__init__.py": "from .a import twice",
@@ -45,8 +52,8 @@ MODULES = {
 }
 
 
-def merged(modules):
-    program = linker._Program({Path(name): textwrap.dedent(text) for name, text in modules.items()}, True)
+def merged(texts):
+    program = linker._Program({Path(name): textwrap.dedent(text) for name, text in texts.items()}, True)
     offered = program.names_of([("p.b", "main")])
     return linker._text(pool_constants(reachable(program.merge(), set(offered.values()), [])), offered)
 
@@ -91,3 +98,79 @@ def test_the_linked_kernels_are_right_on_cortex_m_and_still_take_constant_time(m
     key = ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256R1(), point)
     key.verify(signature, seed[:32], ec.ECDSA(utils.Prehashed(hashes.SHA256())))
     assert valid == invalid < 4_200_000
+
+
+def test_short_names_change_nothing_that_can_be_seen():
+    text = textwrap.dedent("""
+        import math
+        _a = 2
+        limit = 5
+        class Meter:
+            _scale = limit
+            _double = _scale * 2
+            def __init__(self, first, *, second=limit): self._total = first + second
+            def _add(self, amount=_scale, extra=limit): return lambda n: self._total + amount + extra + n
+            def _named(self): return 1
+        def count_up(step):
+            global limit
+            limit += step
+            return [step * _a for step in range(limit)]
+        def main(argument):
+            meter = Meter(argument, second=1)
+            return meter._add()(100), meter._double, getattr(meter, "_named")(), count_up(1), math.e
+    """)
+    statements, before, after = ast.parse(text).body, {}, {}
+    shorten(statements, {"main"})
+    short = ast.unparse(ast.Module(statements, []))
+    exec(text, before)
+    exec(short, after)
+    assert after["main"](argument=7) == before["main"](argument=7)
+    assert [
+        word for word in ("Meter", "limit", "_total", "_scale", "amount", "count_up") if word in short
+    ] == []
+
+
+def test_everything_that_is_to_be_paged_exists():
+    """A name that has gone stale would only show as a bundle that needs more heap."""
+    known = set()
+    for path, text in sources.gather(modules(board_configs.load("esp32"), frozenset(PARTS))).items():
+        module = path.parent.name if path.stem == "__init__" else path.stem
+        known.add(module)
+        for outer in ast.parse(text).body:
+            name = f"{module}.{getattr(outer, 'name', '')}"
+            known |= {name, *(f"{name}.{getattr(inner, 'name', '')}" for inner in getattr(outer, "body", []))}
+    assert {name for names in PAGES.values() for name in names.split()} - known == set()
+
+
+def test_every_page_loads_and_is_forgotten_again(tmp_path):
+    built = bundle(link="https", attest=True, more=("ec", "http-01", "ntp"))
+    script = """
+        import sys
+        import agent.device
+        for name in data:
+            agent.device._page(name)
+        report(sorted(name for name in sys.modules if name.startswith("agent.device")))
+        report([name for name in data if name in dir(agent.device)])
+    """
+    assert run_script(tmp_path, built, script, list(PAGES)) == [["agent.device"], []]
+
+
+@pytest.mark.parametrize("link", ["serial", "https"])
+def test_no_linked_module_uses_a_name_that_it_lacks(link):
+    """Error paths are linked too, and few of them run in a test on MicroPython."""
+    board = board_configs.load("esp32")
+    parts = Features(
+        "ml-kem-768", link, True, frozenset({"ec", "http-01", "ntp"} if link == "https" else ())
+    ).parts(board)
+    trees = {
+        path: ast.parse(text) for path, text in linker.link(sources.gather(modules(board, parts))).items()
+    }
+    for path, tree in trees.items():
+        if path.parent.name != "device":
+            continue
+        bound = {name for node in ast.walk(tree) for name in bound_names(node)} | set(dir(builtins))
+        assert {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} <= bound, path
+        for node in ast.walk(tree):
+            match node:
+                case ast.Attribute(ast.Call(ast.Name("_page")), name):
+                    assert any(name in bound_names(page) for page in trees.values()), (path, name)

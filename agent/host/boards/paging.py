@@ -1,0 +1,137 @@
+"""Leaving in flash the functions that an enrollment needs for one step only.
+
+Each group of them becomes a module that is imported for one call and then forgotten, so that its heap is
+free again while ML-KEM and the CA's longest replies need it.
+"""
+
+import ast
+from collections.abc import Iterable
+
+from .scopes import bound_names
+
+# page: what goes there. A module stands for its functions. Each import makes a class anew, so only
+# short-lived classes that nothing catches or compares are named; of the others, single methods can go.
+PAGES = {
+    "_account": "account.Account._create account.Account.find account.Account.update jws.account_binding",
+    "_answer": "answers.Answers._prepare holder.LocalHolder.attest packed packed.PackedAttester",
+    "_cbor": "cbor cbor._Reader",
+    "_chain": "certificate certificate.Certificate",
+    "_csr": "csr holder.LocalHolder.csr",
+    "_dialect": "negotiation",
+    "_download": "download",
+    "_failure": "answers.failure_of flow._Flow._why_not negotiation.unsupported session.Session._failure"
+    " wire.Response.links wire._describe",
+    "_finalize": "flow._Flow._finalize",
+    "_http01": "http01.Http01",
+    "_install": "holder.LocalHolder.install",
+    "_jws": "jws",
+    "_key": "algorithms algorithms.Algorithm.__init__ der.oid board.BoardBackend.generate"
+    " board.BoardBackend._pool",
+    "_ntp": "sntp standalone.Standalone._ask_ntp standalone.Standalone._wait_for_time",
+    "_order": "order holder.LocalHolder.begin holder.LocalHolder._staged_key",
+    "_place": "placing",
+    "_plan": "checks answers.Answers.plan answers.Answers._plan_claim answers.Answers._plan_delivery",
+    "_schedule": "schedule standalone.Standalone._until_due",
+    "_start": "identifiers device.Device.__init__ holder.LocalHolder.__init__ flash.Record.reserve"
+    " standalone.Standalone.__init__ startup._pack_heap",
+    "_store": "flash.Record.write",
+    "_times": "timestamps session.Session.retry_after",
+    "_tls": "tls_stream.TlsStream._connect",
+}
+
+_FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
+_LOADER = """
+def _page(name):
+    module = __import__("agent.device." + name, None, None, (name,))
+    __import__("sys").modules.pop("agent.device." + name)
+    globals().pop(name)
+    return module
+"""
+
+
+def choose_pages(
+    statements: list[ast.stmt], origins: dict[ast.stmt, str], public: set[str]
+) -> dict[ast.stmt, str]:
+    """The page of each statement that has one. A method with one is added to `statements`, as a function."""
+    wanted = {name: page for page, names in PAGES.items() for name in names.split()}
+    pages: dict[ast.stmt, str] = {}
+    for statement in list(statements):
+        if not isinstance(statement, (*_FUNCTIONS, ast.ClassDef)):
+            continue
+        module = origins[statement].rpartition(".")[2]
+        name = f"{module}.{statement.name.rstrip('_')}"  # merging adds underscores to a name that is taken
+        page = wanted.get(name) or (isinstance(statement, _FUNCTIONS) and wanted.get(module))
+        if page:
+            pages[statement] = page
+        for at, member in enumerate(statement.body if isinstance(statement, ast.ClassDef) else []):
+            if isinstance(member, _FUNCTIONS) and f"{name}.{member.name}" in wanted:
+                pages[member] = wanted[f"{name}.{member.name}"]
+                statement.body[at] = _detach(member, f"_{statement.name}_{member.name}")
+                statements.append(member)
+    _follow(statements, pages, public)
+    return pages
+
+
+def _follow(statements: list[ast.stmt], pages: dict[ast.stmt, str], public: set[str]) -> None:
+    """A function or a literal that only one page uses goes with it."""
+    uses = {statement: _used([statement]) for statement in statements}
+    for statement in reversed(statements):
+        is_literal = isinstance(statement, ast.Assign) and not _used([statement.value])
+        names = bound_names(ast.Module([statement], []))
+        if statement in pages or names & public or not (is_literal or isinstance(statement, _FUNCTIONS)):
+            continue
+        homes = {
+            pages.get(other, "") for other in statements if other is not statement and uses[other] & names
+        }
+        if len(homes) == 1 and "" not in homes:
+            pages[statement] = homes.pop()
+
+
+def _used(roots: Iterable[ast.AST]) -> set[str]:
+    return {node.id for root in roots for node in ast.walk(root) if isinstance(node, ast.Name)}
+
+
+def _detach(method: ast.FunctionDef | ast.AsyncFunctionDef, name: str) -> ast.stmt:
+    """Make the method a function of this name, and return a method that calls it."""
+    arguments = method.args
+    is_special = arguments.vararg or arguments.kwarg or arguments.kwonlyargs or method.decorator_list
+    if is_special or "super()" in ast.unparse(ast.fix_missing_locations(method)):
+        raise ValueError(f"{method.name} cannot be taken out of its class")
+    call = f"return {name}({', '.join(argument.arg for argument in arguments.args)})"
+    stub = ast.parse(f"def {method.name}({ast.unparse(arguments)}): {call}").body[0]
+    method.name, arguments.defaults = name, []
+    return stub
+
+
+class _Redirector(ast.NodeTransformer):
+    def __init__(self, homes: dict[str, str]) -> None:
+        self._homes = homes
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id not in self._homes:
+            return node
+        return ast.parse(f"_page({self._homes[node.id]!r}).{node.id}", mode="eval").body
+
+
+def page_out(
+    statements: list[ast.stmt], pages: dict[ast.stmt, str]
+) -> tuple[list[ast.stmt], dict[str, list[ast.stmt]]]:
+    """What stays, and each page by its name. `pages` says where a statement goes, if it does not stay.
+
+    No local may have a global's name, and a page must not use a global that is assigned again.
+    """
+    groups: dict[str, list[ast.stmt]] = {"": []}
+    for statement in statements:
+        groups.setdefault(pages.get(statement, ""), []).append(statement)
+    homes = {name: page for page in groups if page for name in bound_names(ast.Module(groups[page], []))}
+    for page, group in groups.items():
+        redirector = _Redirector({name: home for name, home in homes.items() if home != page})
+        group[:] = [redirector.visit(statement) for statement in group]
+    resident = (ast.parse(_LOADER).body if homes else []) + groups.pop("")
+    return resident, {page: _borrowing(resident, group) for page, group in groups.items()}
+
+
+def _borrowing(resident: list[ast.stmt], group: list[ast.stmt]) -> list[ast.stmt]:
+    """The group, after an import of the resident names that it uses."""
+    names = ", ".join(sorted(_used(group) & bound_names(ast.Module(resident, []))))
+    return ast.parse(f"from . import {names}" if names else "").body + group
