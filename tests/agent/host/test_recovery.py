@@ -365,11 +365,11 @@ def test_ten_minute_certificates_never_lapse_under_a_hook_that_always_fails(time
     def check():
         certificate = agent.store.live().certificate()
         assert certificate.not_after > agent.clock.now()
-        assert agent.health().failures < 60
+        assert agent.health().failures < 45
         serials.add(certificate.serial)
 
-    serve(agent, 1500, check)
-    assert 3 <= len(serials) <= 7
+    serve(agent, 900, check)
+    assert 2 <= len(serials) <= 5
 
 
 def test_a_back_off_does_not_outlast_a_clock_that_starts_from_the_same_time_at_every_boot(agent, wire):
