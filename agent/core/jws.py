@@ -22,6 +22,9 @@ _JOSE = {
     "p521": ("ES512", "P-521"),
     "ed25519": ("EdDSA", "Ed25519"),
     "rsa": ("RS256", ""),
+    "ml-dsa-44": ("ML-DSA-44", ""),  # RFC 9964
+    "ml-dsa-65": ("ML-DSA-65", ""),
+    "ml-dsa-87": ("ML-DSA-87", ""),
 }
 
 
@@ -34,11 +37,13 @@ def _row(key: "SigningKey") -> "tuple[str, str]":
 
 def jwk(key: "SigningKey") -> str:
     """The public key, in the exact form that RFC 7638 hashes."""
-    curve, family = _row(key)[1], key.algorithm.family
+    (alg, curve), family = _row(key), key.algorithm.family
     public = der.contents(der.children(key.spki)[1], der.BIT_STRING)[1:]
     if family == "rsa":
         n, e = [b64url(der.contents(i, der.INTEGER).lstrip(b"\0")).decode() for i in der.children(public)]
         return '{"e":"' + e + '","kty":"RSA","n":"' + n + '"}'
+    if family == "ml-dsa":
+        return '{"alg":"' + alg + '","kty":"AKP","pub":"' + b64url(public).decode() + '"}'
     if family == "ed25519":
         return '{"crv":"' + curve + '","kty":"OKP","x":"' + b64url(public).decode() + '"}'
     size = key.algorithm.size

@@ -36,7 +36,9 @@ class Problem(EnrollError):
         self.kind, text = _describe(document)
         found = document.get("subproblems") if isinstance(document, dict) else None
         self.subproblems = [_describe(p) for p in found[:MAX_SUBPROBLEMS]] if isinstance(found, list) else []
-        reasons = "; ".join([text] + [reason for _, reason in self.subproblems])
+        more = [reason for _, reason in self.subproblems]
+        # A subproblem may be the problem again, with its identifier in front.
+        reasons = "; ".join(more if any(reason.endswith(text) for reason in more) else [text] + more)
         advice = "\n" + _ADVICE[self.kind] if self.kind in _ADVICE else ""
         super().__init__(f"{action}: {reasons}{advice}")
 

@@ -164,7 +164,8 @@ def test_a_hook_that_hangs_is_stopped_with_its_children(agent, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("key_type", "by_key"), [("ml-kem-768", False), ("p256", True), ("ed25519", True), ("rsa2048", True)]
+    ("key_type", "by_key"),
+    [("ml-kem-768", False), ("p256", True), ("ed25519", True), ("rsa2048", True), ("ml-dsa-44", True)],
 )
 def test_a_revoked_certificate_is_not_renewed_until_asked(world, key_type, by_key):
     world.enroll(key_type=key_type)

@@ -283,6 +283,9 @@ def test_a_problem_keeps_its_subproblems_and_loses_control_characters():
     )
     assert problem.kind == "compound"
     assert str(problem) == "refused: a?[2J b (compound); a.example: no (caa); the CA gave no reason"
+    assert str(Problem("refused", {"type": about["type"], "detail": "no", "subproblems": [about]})) == (
+        "refused: a.example: no (caa)"
+    )
 
 
 def test_links_are_found_by_relation():
