@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 # All in seconds.
 CONNECT_TIMEOUT = 30
+FIRST_SILENCE = 120
 SILENCE = 900  # a gateway asks for the status at least every 300
 FIRST_PAUSE = 1
 LONGEST_PAUSE = 300
@@ -59,14 +60,17 @@ async def dial(
 async def _call(host: str, port: int, responder: Responder, size: int) -> None:
     reader, writer = await _within(asyncio.open_connection(host, port), CONNECT_TIMEOUT)
     try:
+        # A listener whose queue is full can drop a connection unannounced, and only a write finds that out.
+        reply = responder.reset()
         while True:
-            data = await _within(reader.read(size), SILENCE)
+            patience = SILENCE if responder.is_authenticated() else FIRST_SILENCE
+            if reply:
+                writer.write(reply)
+                await _within(writer.drain(), patience)
+            data = await _within(reader.read(size), patience)
             if not data:
                 return
             reply = await responder.feed(data)
-            if reply:
-                writer.write(reply)
-                await _within(writer.drain(), SILENCE)
     finally:
         writer.close()
         try:

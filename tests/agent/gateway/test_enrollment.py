@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 
 from agent.simulator import SimulationError
 from tests.support import program
-from tests.support.link import assert_leads_to
+from tests.support.link import LOST, assert_leads_to, frame_in
 from tests.support.pebble import web_server
 
 
@@ -120,8 +120,8 @@ def test_a_board_keeps_dialling_a_gateway_that_is_down_or_restarts(simulate):
     simulation = simulate()
     simulation.gateway.stop()
     device = simulation.add_device("micropython", "tcp", "p256")
-    with socket.create_server(simulation.gateway.address) as listener:
-        listener.accept()[0].close()
+    with socket.create_server(simulation.gateway.address) as listener, listener.accept()[0] as connection:
+        assert frame_in(connection.recv(100))[0] == LOST  # it speaks first, in case it is not heard
     simulation.gateway.start()
     simulation.wait_until_enrolled()
     simulation.gateway.stop()
