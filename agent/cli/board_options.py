@@ -142,7 +142,7 @@ def _wifi(given: _Given, usable: bool) -> tuple[str, str] | None:
     if not usable:
         raise click.UsageError("--wifi is for a board with Wi-Fi, with --gateway or --role standalone")
     # Spaces are legal in a Wi-Fi password, even at its ends.
-    password = read_text(file).strip("\n") if file else ""
+    password = "\n".join(line for line in read_text(file).split("\n") if line.strip()) if file else ""
     if len(name.encode(errors="replace")) > 32:
         raise ConfigError("the name of a Wi-Fi network has at most 32 bytes")
     if file and ("\n" in password or not 8 <= len(password.encode()) <= 64):

@@ -4,6 +4,7 @@ import asyncio
 
 from agent.core.errors import ConfigError, EnrollError
 from agent.core.holder import LocalHolder
+from firmware_shims.entropy import key_material
 from firmware_shims.flash import Record
 from hsm import KemKey, SigningKey
 from hsm.algorithms import algorithm
@@ -55,7 +56,7 @@ class Device:
         self._settings = settings = read_map(Record(folder + "/settings"))
         if "identifiers" not in settings:
             raise ConfigError(folder + " has no settings, or only damaged ones.\nRun pkenroll board flash.")
-        self._backend = BoardBackend()
+        self._backend = BoardBackend(key_material)
         self._store = FlashStore(folder, settings["purpose"], self._renewed)
         self._callbacks: "list[Callable[[], Any]]" = []
         self._opened: "Key | None" = None

@@ -12,6 +12,7 @@ attestation_key, account_key    the records of keys made here
 """
 
 from agent.core import cbor
+from firmware_shims.entropy import key_material
 from firmware_shims.flash import Record, make_folder
 from hsm.algorithms import algorithm
 from hsm.board import BoardBackend
@@ -40,7 +41,7 @@ def _save(record: Record, settings: "dict[str, Any]") -> None:
 
 
 def _new_key() -> bytes:
-    backend = BoardBackend()
+    backend = BoardBackend(key_material)
     key = backend.generate(algorithm("p256"))
     try:
         return backend.record(key)

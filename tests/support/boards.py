@@ -184,6 +184,13 @@ class ReplBoard:
             elif ready:
                 self._hear(os.read(self._cable, 4096))
 
+    def type(self, line):
+        """Run a line at the friendly REPL."""
+        start = len(self.said)
+        os.write(self._console, f"\2{line}; print('do' + 'ne')\r".encode())
+        wait_until(lambda: b"done" in self.said[start:] or b"Error" in self.said[start:])
+        return self.said[start:].decode()
+
     def _hear(self, data):
         self.heard += data
         if self.cut_at and self.cut_at in self.heard:

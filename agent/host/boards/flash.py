@@ -71,7 +71,7 @@ def flash(
             serial = provisioning.serial or _chip_serial(repl)
             settings = provisioning.settings(serial)
             parts = provisioning.features.parts(board) | parts & _KEY_PARTS
-        elif STATE not in repl.entries("."):
+        elif not repl.exists(STATE):
             raise _not_provisioned()
         bundle = None if frozen else build_parts(board, parts | {"device"})
         written = install.write_code(repl, bundle, present) if bundle else 0

@@ -58,7 +58,7 @@ def write_launchers(repl: Repl, locked: bool, report: Callable[[str], None]) -> 
 
 def _take_over(repl: Repl, name: str, launcher: bytes, report: Callable[[str], None]) -> None:
     """Copies and never renames, because a rename on FAT that is cut short can lose the file."""
-    content = repl.read(name) if name in repl.entries(".") else b""
+    content = repl.read(name) if repl.exists(name) else b""
     if content == launcher:
         return
     if not launchers.is_ours(content):
@@ -71,7 +71,7 @@ def _take_over(repl: Repl, name: str, launcher: bytes, report: Callable[[str], N
 
 def _adopt(repl: Repl, name: str, content: bytes, report: Callable[[str], None]) -> None:
     target = launchers.USER_FILES[name]
-    earlier = repl.read(target) if target in repl.entries(".") else b""
+    earlier = repl.read(target) if repl.exists(target) else b""
     if not content.startswith(earlier):
         _set_aside(repl, target, earlier, report)
     repl.write(target, content)
@@ -81,7 +81,6 @@ def _adopt(repl: Repl, name: str, content: bytes, report: Callable[[str], None])
 
 
 def _set_aside(repl: Repl, name: str, content: bytes, report: Callable[[str], None]) -> None:
-    taken = repl.entries(".")
-    spare = next(f"{name}.{number}" for number in count(1) if f"{name}.{number}" not in taken)
+    spare = next(f"{name}.{number}" for number in count(1) if not repl.exists(f"{name}.{number}"))
     repl.write(spare, content)
     report(f"kept the earlier {name} as {spare}")

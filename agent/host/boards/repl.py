@@ -18,7 +18,7 @@ MAX_DEPTH = 8
 
 _CHUNK = 512
 _FOLDER = 0x4000
-_FULL = ("OSError: 28", "ENOSPC")
+_FULL = ("OSError: 28", "ENOSPC", "EACCES")  # FAT gives the last when it has no room for a folder
 
 
 class BoardError(EnrollError):
@@ -56,7 +56,9 @@ class Repl:
             lines = traceback.decode(errors="replace").splitlines()
             cause = quoted(" ".join(line for line in lines[1:] if not line.startswith(" ")))
             if any(sign in cause for sign in _FULL):
-                raise BoardError("the board's file system is full.\nMake room, then flash it again")
+                raise BoardError(
+                    "the board's file system is full or read-only.\nMake room, then flash it again"
+                )
             raise BoardError(f"the board failed: {cause}")
         return str(printed.decode(errors="replace"))
 
@@ -68,10 +70,21 @@ class Repl:
         except (SyntaxError, ValueError):
             raise BoardError("the board's answer was garbled.\nFlash it again") from None
 
+    def exists(self, path: str) -> bool:
+        """The file system answers, so that on FAT MAIN.PY is main.py. An error is never taken for absence."""
+        self.run(
+            f"try:\n _e = os.stat({path!a})\nexcept OSError as _x:\n _e = ()\n if _x.errno != 2:\n  raise"
+        )
+        return bool(self.value("bool(_e)"))
+
     def entries(self, folder: str) -> dict[str, bool]:
         """Each name, and whether it is a folder. A missing folder is empty."""
-        self.run(f"try:\n _e = [e[:2] for e in os.ilistdir({folder!a})]\nexcept OSError:\n _e = []")
-        return {name: kind == _FOLDER for name, kind in self.value("_e") if name not in (".", "..")}
+        found = (
+            self.value(f"[e[:2] for e in os.ilistdir({folder!a})]")
+            if folder == "." or self.exists(folder)
+            else []
+        )
+        return {name: kind == _FOLDER for name, kind in found if name not in (".", "..")}
 
     def walk(self, folder: str, depth: int = MAX_DEPTH) -> Iterator[str]:
         for name, is_folder in self.entries(folder).items():
@@ -81,7 +94,8 @@ class Repl:
                 yield from self.walk(f"{folder}/{name}", depth - 1)
 
     def make_folder(self, path: str) -> None:
-        self.run(f"try:\n os.stat({path!a})\nexcept OSError:\n os.mkdir({path!a})")
+        if not self.exists(path):
+            self.run(f"os.mkdir({path!a})")
 
     def remove(self, path: str) -> None:
         self.run(f"os.remove({path!a})")

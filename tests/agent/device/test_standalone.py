@@ -110,7 +110,7 @@ def test_ml_kem_enrolls_and_renews_in_the_cas_window(tmp_path, start_ca, power_o
     assert_holds_its_kem_key(state)
     time.sleep(0.5)
     assert len(ca.certificates()) == 1
-    clock.seconds = 45 * 60
+    clock.seconds = 3 * DAY if attest else 45 * 60  # long expired, or in the window
     board.expect("ticks;", 2)
     assert leaf(state).public_key() != first.public_key()
     assert_holds_its_kem_key(state)

@@ -171,6 +171,42 @@ def test_a_flash_that_was_cut_short_is_finished_by_the_next(plug_in, relayed, cu
     assert b"agent.device" in (board.folder / "main.py").read_bytes()
 
 
+DISK = """
+import os, vfs
+class Disk:
+    def __init__(self, blocks):
+        self.blocks, self.file = blocks, open("disk.img", "w+b")
+    def readblocks(self, block, buffer, offset=0):
+        self.file.seek(block * 4096 + offset)
+        self.file.readinto(buffer)
+    def writeblocks(self, block, buffer, offset=0):
+        self.file.seek(block * 4096 + offset)
+        self.file.write(buffer)
+    def ioctl(self, operation, _):
+        return {4: self.blocks, 5: 4096}.get(operation, 0)
+def mount(kind, main):
+    disk = Disk(128)
+    getattr(vfs, kind).mkfs(disk)
+    vfs.mount(getattr(vfs, kind)(disk), "/flash")
+    os.chdir("/flash")
+    for name, pieces in ((main, [b"print('mine')"]), ("log", [bytes(4096)] * 100)):
+        with open(name, "wb") as file:
+            for piece in pieces:
+                file.write(piece)
+"""
+
+
+@pytest.mark.parametrize(("kind", "main"), [("VfsLfs2", "main.py"), ("VfsFat", "MAIN.PY")])
+def test_a_boards_own_file_systems_are_flashed_and_a_full_one_is_explained(plug_in, relayed, kind, main):
+    board = plug_in()
+    (board.folder / "disk.py").write_text(DISK)
+    assert "Error" not in board.type(f"import disk; disk.mount({kind!r}, {main!r})")
+    assert "file system is full" in flash(board, *relayed, "--serial", "7", status=1)["error"]
+    board.type("import os; os.remove('log')")
+    assert flash(board, *relayed, "--serial", "7")["identifiers"] == ["dns:7.sim.example"]
+    assert "mine" in board.type("execfile('user_main.py')")
+
+
 def test_a_file_that_is_garbled_on_the_way_is_noticed(plug_in, relayed):
     board = plug_in()
     board.noise = (b"which will replace it", b"which will replace us")
