@@ -1,5 +1,6 @@
 """Make and load objects under the storage root key."""
 
+import functools
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -44,13 +45,19 @@ NATIVE = {
 }
 
 
+@functools.cache
+def _template(description: str, attributes: int) -> Any:
+    """Parsing one takes milliseconds, and most operations need several. Callers must not change it."""
+    return TPM2B_PUBLIC.parse(description, attributes)
+
+
 def signing_template(kind: Algorithm) -> Any:
-    return TPM2B_PUBLIC.parse(f"{NATIVE[kind.name]}:null:null", _SIGNING)
+    return _template(f"{NATIVE[kind.name]}:null:null", _SIGNING)
 
 
 def attestation_template() -> Any:
     # RSA with PKCS#1 v1.5 is the one kind of attestation key that every verifier takes.
-    return TPM2B_PUBLIC.parse("rsa2048:rsassa-sha256:null", _SIGNING | TPMA_OBJECT.RESTRICTED)
+    return _template("rsa2048:rsassa-sha256:null", _SIGNING | TPMA_OBJECT.RESTRICTED)
 
 
 def can_hold(tpm: Connection, kind: Algorithm) -> bool:
@@ -144,6 +151,6 @@ def _open_parent(tpm: Connection, number: int, rsa_parent: bool) -> ESYS_TR:
         if stored is None:
             raise ForeignKey(f"the key's parent, the storage key at handle {number:#x}, is not in this TPM")
         return stored
-    template = TPM2B_PUBLIC.parse(f"{'rsa2048' if rsa_parent else 'ecc256'}:null:aes128cfb", _STORAGE)
+    template = _template(f"{'rsa2048' if rsa_parent else 'ecc256'}:null:aes128cfb", _STORAGE)
     with tpm.authorized(ESYS_TR.OWNER, "the TPM's owner hierarchy", "owner-password-file"):
         return tpm.keep(tpm.esapi.create_primary(None, template, ESYS_TR.OWNER)[0])
