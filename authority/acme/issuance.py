@@ -100,8 +100,7 @@ def _check_again(
         if not authorization.way:
             continue
         ways = policy.ways(ca, connection, account.id, patterns_of(account), authorization.identifier)
-        delivered = authorization.way == PK01_05.challenge and policy.ATTESTATION not in ways
-        if authorization.way not in ways and not delivered:
+        if authorization.way not in (*ways, PK01_05.challenge):
             raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(ways)}")
         if authorization.way == policy.ATTESTATION:
             # Only now is a CSR's key known; and the attestation certificate may have been revoked since.

@@ -110,7 +110,7 @@ def _authorizations(
         try:
             ways = [] if identifier == POP else policy.ways(ca, connection, account.id, patterns, identifier)
             if order.dialect == PK01_05.name:
-                granted.append(_early_authorization(ca, connection, order, identifier, ways))
+                granted.append(_early_authorization(ca, connection, order, identifier))
             elif ways == [policy.INVITATION]:
                 granted.append(Authorization(str(identifier), [], policy.INVITATION))
             else:
@@ -124,11 +124,11 @@ def _authorizations(
 
 
 def _early_authorization(
-    ca: Authority, connection: Connection, order: Order, identifier: Identifier, ways: list[str]
+    ca: Authority, connection: Connection, order: Order, identifier: Identifier
 ) -> Authorization:
     """In -05 one challenge proves both name and key, so even an invited name must be reached."""
     mode = order.echoed["pop_mode"]
-    usable = [] if policy.ATTESTATION in ways else policy.challenges_for(ca, identifier)
+    usable = policy.challenges_for(ca, identifier)
     deliveries = [delivery for delivery in _MODES[mode] if DELIVERIES[delivery] in usable]
     if not deliveries:
         raise policy.rejected(identifier, f"this CA has no {mode} delivery for it")
