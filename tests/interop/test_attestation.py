@@ -21,7 +21,14 @@ from agent.host.options import enrollment_from
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
 from tests.support import pkenroll
-from tests.support.attestation import DEVICE, admit, endorsement_hash, enroll_attested, trust_manufacturer
+from tests.support.attestation import (
+    DEVICE,
+    admit,
+    command_here,
+    endorsement_hash,
+    enroll_attested,
+    trust_manufacturer,
+)
 from tests.support.ca import start_ca
 from tests.support.manual import run_page
 from tests.support.tokens import nss, softhsm
@@ -84,7 +91,7 @@ def test_blank_tpm_gets_an_attested_certificate_in_one_enroll(ca, swtpm, state, 
 
 
 def test_inventory_line_has_the_hash_that_tpm2_tools_gives(swtpm):
-    printed = pkenroll("attestation", "inventory", "--key", swtpm.uri, "--id", "permanent-identifier:0,1")
+    printed = command_here("attestation", "inventory", "--key", swtpm.uri, "--id", "permanent-identifier:0,1")
     assert printed.stdout == f'"permanent-identifier:0,1",{endorsement_hash(swtpm)}\n'
 
 
@@ -101,7 +108,7 @@ def test_token_without_an_attestation_certificate_is_told_how_to_get_one(ca, sof
 
 
 def test_ml_kem_key_in_a_token_enrolls_and_renews_with_packed(ca, nss, state):
-    pkenroll(
+    command_here(
         "attestation", "certify", "--state", state, "--key", nss.uri(), "--id", DEVICE, "--ca-dir", ca.folder
     )
     enroll_attested(ca, state, nss.uri(), "--key-type", "ml-kem-768")
@@ -146,15 +153,20 @@ def test_fido2_verifies_packed_statements_of_a_token_that_was_certified_by_files
         tmp_path / "request",
         tmp_path / "answer",
     )
-    pkenroll("attestation", "request", *device, "--out", request)
+    command_here("attestation", "request", *device, "--out", request)
     certify = ["ca", "attestation", "certify", "--dir", ca.folder, request, "--out", answer]
-    assert "never chooses its identifier" in pkenroll(*certify, status=2).stderr
-    pkenroll(*certify, "--id", DEVICE)
+    assert "never chooses its identifier" in command_here(*certify, status=2).stderr
+    good = request.read_text()
+    request.write_text(json.dumps(json.loads(good) | {"publicKey": "?"}))
+    assert "damaged" in command_here(*certify, "--id", DEVICE, status=2).stderr
+    request.write_text(good)
+    command_here(*certify, "--id", DEVICE)
     assert (
-        "not an attestation answer" in pkenroll("attestation", "install", *device, request, status=2).stderr
+        "not an attestation answer"
+        in command_here("attestation", "install", *device, request, status=2).stderr
     )
     answer.write_bytes(answer.read_text().encode("utf-16"))
-    pkenroll("attestation", "install", *device, answer)
+    command_here("attestation", "install", *device, answer)
     form, statement, public = statement_for(softhsm.uri(), state, "p256")
     assert form == "packed"
     assert fido2_verify(PackedAttestation(), statement, public) == statement["x5c"]
@@ -166,13 +178,22 @@ def test_carried_answer_serves_its_own_tpm_and_no_other(ca, swtpm, make_swtpm, t
         ["--state", tmp_path / str(n), "--key", tpm.uri] for n, tpm in enumerate([make_swtpm(1), swtpm])
     ]
     for device in devices:
-        pkenroll("attestation", "request", *device, "--out", tmp_path / "request")
-    pkenroll(
-        "ca", "attestation", "certify", "--dir", ca.folder, tmp_path / "request", "--out", tmp_path / "answer"
-    )
-    refused = pkenroll("attestation", "install", *devices[0], tmp_path / "answer", status=2)
+        command_here("attestation", "request", *device, "--out", tmp_path / "request")
+    certify = [
+        "ca",
+        "attestation",
+        "certify",
+        "--dir",
+        ca.folder,
+        tmp_path / "request",
+        "--out",
+        tmp_path / "answer",
+    ]
+    assert "comes from the inventory" in command_here(*certify, "--id", DEVICE, status=2).stderr
+    command_here(*certify)
+    refused = command_here("attestation", "install", *devices[0], tmp_path / "answer", status=2)
     assert "not for the attestation key" in refused.stderr
-    pkenroll("attestation", "install", *devices[1], tmp_path / "answer")
+    command_here("attestation", "install", *devices[1], tmp_path / "answer")
     (ca.folder / "attestation" / "inventory.csv").unlink()  # so that it cannot get another
     enroll_here(ca, tmp_path / "1", swtpm.uri)
     assert names(tmp_path / "1") == [NAMED_0042]
@@ -217,7 +238,7 @@ def test_p384_endorsement_key_with_its_certificate_in_a_file_and_a_password(ca, 
     (tmp_path / "password").write_text("sesame\n")
     uri = f"{swtpm.uri}?ek-certificate={swtpm.folder / 'ek.der'}"
     trust_manufacturer(ca, swtpm)
-    line = pkenroll("attestation", "inventory", "--key", uri, "--id", DEVICE).stdout
+    line = command_here("attestation", "inventory", "--key", uri, "--id", DEVICE).stdout
     (ca.folder / "attestation" / "inventory.csv").write_text(line)
     assert "endorsement-password-file=FILE" in enroll_attested(ca, state, uri, status=2).stderr
     enroll_here(ca, state, f"{uri}&endorsement-password-file={tmp_path / 'password'}")

@@ -1,11 +1,32 @@
 """Making devices known to a test CA."""
 
+import contextlib
 import hashlib
+import io
 import shutil
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+
+from agent.cli import main
 
 from . import pkenroll
 
 DEVICE = "permanent-identifier:0042"
+
+
+def command_here(*arguments, status=0):
+    """As `pkenroll`, but without starting a process. For commands that set up no logging or signals."""
+    with (
+        mock.patch("sys.argv", ["pkenroll", *map(str, arguments)]),
+        contextlib.redirect_stdout(io.StringIO()) as stdout,
+        contextlib.redirect_stderr(io.StringIO()) as stderr,
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    assert (ended.value.code or 0) == status, stderr.getvalue()
+    return SimpleNamespace(stdout=stdout.getvalue(), stderr=stderr.getvalue())
 
 
 def endorsement_hash(swtpm):

@@ -3,6 +3,7 @@
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 from cryptography import x509
@@ -108,6 +109,7 @@ def test_unrestricted_or_movable_attestation_key_is_refused(ca, swtpm):
         request = request_of(swtpm, RESTRICTED.replace(dropped, ""))
         post(ca, "challenge", request).refused(REFUSED, f"lacks the attributes: {reason}")
     post(ca, "challenge", request_of(swtpm, kind="ecc256:ecdsa-sha384:null")).refused(REFUSED, "SHA-256")
+    post(ca, "challenge", request | {"attestationKey": "AAAA"}).refused(REFUSED, "attestation key is wrong")
 
 
 def test_secret_serves_only_its_own_keys_and_time(ca, swtpm, make_swtpm):
@@ -197,6 +199,10 @@ def test_station_certifies_only_with_a_live_token_and_within_its_patterns(ca, sw
     certify(ca, token, "12", Key()).refused("unauthorized", "may not certify")
     certify(ca, token, "0042", Key()).refused(REFUSED, "only its TPM")
     certify(ca, token, "02", Key("p384")).refused("badPublicKey", "not p256")
+    certify(ca, token, "02", SimpleNamespace(spki=b"0")).refused("badPublicKey", "strict DER")
+    post(ca, "certify", {"token": token, "publicKey": "", "identifiers": []}).refused(
+        "malformed", "give 1 to"
+    )
     ca.clock.ahead = 3601
     certify(ca, token, "02", Key()).refused("unauthorized", "expired")
     assert not any(token.encode() in file.read_bytes() for file in ca.folder.glob("authority.db*"))

@@ -3,16 +3,21 @@ import datetime
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
+from authority.attestation.activation import Candidate
+from authority.attestation.errors import Refusal
+from authority.attestation.inventory import Inventory
 from authority.attestation.manufacturers import Certificate, Manufacturers, certificate_files
 from hsm import der
 from hsm.errors import BadInput
+from tests.support.ca_client import b64
 
 
 class Party:
-    def __init__(self, name, issuer=None, is_ca=True):
-        self.key, self.name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(name)
+    def __init__(self, name, issuer=None, is_ca=True, key=None):
+        self.key = key or ec.generate_private_key(ec.SECP256R1())
+        self.name = x509.Name.from_rfc4514_string(name)
         self.issuer = issuer or self
         dates = datetime.datetime(2001, 1, 1), datetime.datetime(2002, 1, 1)
         builder = x509.CertificateBuilder(self.issuer.name, self.name, self.key.public_key(), 1, *dates)
@@ -62,6 +67,25 @@ def test_issuer_name_that_breaks_der_ordering_is_still_followed(root, trusted):
     with pytest.raises(ValueError, match="Ordering"):
         x509.load_der_x509_certificate(untidy)
     assert trusted.vouch_for(Certificate.parse(untidy), [])
+
+
+@pytest.mark.parametrize(
+    ("key", "reason"),
+    [
+        (ec.generate_private_key(ec.SECP256K1()), "is refused"),
+        (ed25519.Ed25519PrivateKey.generate(), "is none of"),
+    ],
+    ids=["secp256k1", "ed25519"],
+)
+def test_endorsement_key_of_a_type_that_no_tpm_has_is_refused(root, trusted, key, reason):
+    request = {"endorsementCertificates": [b64(Party("CN=TPM", root, key=key).encoded)]}
+    with pytest.raises(Refusal, match=reason):
+        Candidate.check(request, trusted, Inventory([]))
+
+
+def test_intermediate_whose_key_cannot_have_signed_vouches_for_nothing(root, trusted):
+    named_alike = Party("CN=Middle", root, key=ed25519.Ed25519PrivateKey.generate())
+    assert not trusted.vouch_for(Party("CN=TPM", Party("CN=Middle")).certificate, [named_alike.certificate])
 
 
 def test_file_that_is_no_certificate_is_named(tmp_path):

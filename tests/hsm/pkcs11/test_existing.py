@@ -233,3 +233,20 @@ def test_deleting_by_name_takes_one_pair_and_leaves_its_certificate(softhsm, sta
         ("PRIVATE_KEY", b"\x01"),
         ("PUBLIC_KEY", b"\x01"),
     ]
+
+
+def test_a_uri_that_names_no_key_deletes_none(softhsm, start):
+    store(softhsm, private(KEY), public(KEY))
+    with pytest.raises(BadInput, match="names no key"):
+        start(softhsm.uri()).delete_named()
+    assert len(softhsm.objects()) == 2
+
+
+def test_a_stored_key_whose_name_has_since_been_doubled_is_refused(softhsm, start):
+    store(softhsm, private(KEY), public(KEY))
+    backend = start(softhsm.uri("object=tls"))
+    record = backend.record(backend.existing())
+    backend.close()
+    store(softhsm, private(OTHER))
+    with pytest.raises(BadInput, match="2 keys are named"):
+        backend.open(record)

@@ -186,3 +186,7 @@ def test_p11tool_and_we_read_each_others_uris(softhsm, start):
         backend = start(theirs + "?" + softhsm.uri().partition("?")[2])
         ours = backend.record(backend.existing()).decode().strip()
         assert p11tool("--list-privkeys", "--only-urls", ours).split() == [theirs]
+
+
+def test_a_uri_without_paths_is_stored_as_it_is():
+    assert storable("pkcs11:token=a?module-name=softhsm2") == "pkcs11:token=a?module-name=softhsm2"

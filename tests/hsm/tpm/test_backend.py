@@ -269,3 +269,29 @@ def test_absent_tpm_is_an_error_and_never_a_file_key(swtpm):
     swtpm.stop()
     with pytest.raises(HsmError, match="cannot reach the TPM"):
         generate(swtpm.uri, "ml-kem-768")
+
+
+def test_key_whose_persistent_parent_was_removed_says_so(swtpm):
+    swtpm.tool("createprimary", "-G", "ecc256:null:aes128cfb", "-a", NO_DA, "-c", "parent.ctx")
+    swtpm.tool("evictcontrol", "-c", "parent.ctx", "0x81000001")
+    key = generate(swtpm.uri)
+    swtpm.tool("evictcontrol", "-c", "0x81000001")
+    with pytest.raises(HsmError, match="0x81000001, is not in this TPM"):
+        key.sign(b"message")
+
+
+def test_password_too_long_for_a_tpm_is_refused_unshown(swtpm, tmp_path):
+    (tmp_path / "password").write_text("sesame" * 11)
+    with pytest.raises(BadInput, match="more than the 64 bytes") as refusal:
+        generate(f"{swtpm.uri}?owner-password-file={tmp_path / 'password'}")
+    assert "sesame" not in str(refusal.value)
+
+
+def test_wait_for_another_users_turn_ends_with_try_later(swtpm, monkeypatch):
+    from hsm.tpm import connection
+
+    with connection._turn(swtpm.tcti):
+        monkeypatch.setattr(connection, "MAX_WAIT_SECONDS", 0.05)
+        with pytest.raises(HsmError, match="another process") as refusal:
+            generate(swtpm.uri)
+    assert refusal.value.exit_status == 75

@@ -5,18 +5,16 @@ import json
 from contextlib import closing
 
 import pytest
-from click.testing import CliRunner
 
-from agent.cli.ca_attestation import attestation
 from agent.core.errors import ConfigError, EnrollError, TryLater
 from agent.host.attestation import certify_remotely, key_records, load_attester
 from agent.host.attestation.provisioning import pending
 from agent.host.https import Https
 from authority.attestation import certify_key
-from authority.errors import UsageError
 from hsm.backends import open_backend
 from hsm.keys import Backend
 from hsm.userfiles.pem import read_certificates
+from tests.support.attestation import command_here
 from tests.support.ca import start_ca
 
 __all__ = ["start_ca"]
@@ -85,10 +83,8 @@ def test_damaged_or_foreign_folder_is_an_error_and_never_a_fresh_start(ca, tmp_p
 
 
 def test_station_waits_for_a_ca_in_trouble_and_stops_once_it_is_removed(ca, tmp_path):
-    def operator(*arguments):
-        return (
-            CliRunner().invoke(attestation, [*arguments, "--dir", ca.folder], catch_exceptions=False).stdout
-        )
+    def operator(*arguments, status=0):
+        return command_here("ca", "attestation", *arguments, "--dir", ca.folder, status=status).stdout
 
     def certify():
         with closing(Https(read_certificates(ca.root))) as http:
@@ -97,8 +93,7 @@ def test_station_waits_for_a_ca_in_trouble_and_stops_once_it_is_removed(ca, tmp_
             )
 
     token = operator("add-station", "line-1", "--allow", "permanent-identifier:*", "--expires", "1d").strip()
-    with pytest.raises(UsageError, match="already a station"):
-        operator("add-station", "line-1", "--allow", "permanent-identifier:*")
+    operator("add-station", "line-1", "--allow", "permanent-identifier:*", status=2)
     assert [each["name"] for each in json.loads(operator("stations", "--json"))] == ["line-1"]
     assert len(certify()) == 2
     (ca.folder / "attestation" / "inventory.csv").write_text("permanent-identifier:1,no hash\n")
