@@ -33,15 +33,19 @@ def blocks(data: bytes) -> list[tuple[str, bytes]]:
     found = []
     for begin in markers:
         end = next(markers, None)
-        line = text.count("\n", 0, begin.start()) + 1
         if begin[1] != "BEGIN" or end is None or end.groups() != ("END", begin[2]):
-            raise BadInput(f"line {line}: the {begin[2]} block is cut short")
+            raise _fault(begin, "is cut short")
         try:
             body = base64.b64decode("".join(text[begin.end() : end.start()].split()), validate=True)
         except (binascii.Error, ValueError):
-            raise BadInput(f"line {line}: the {begin[2]} block is damaged: it is not base64") from None
+            raise _fault(begin, "is damaged: it is not base64") from None
         found.append((begin[2], body))
     return found
+
+
+def _fault(marker: re.Match[str], cause: str) -> BadInput:
+    line = marker.string.count("\n", 0, marker.start()) + 1
+    return BadInput(f"line {line}: the {marker[2]} block {cause}")
 
 
 def read_certificates(path: Path) -> list[bytes]:
