@@ -106,6 +106,7 @@ class Record:
         # half on the first try to create the file, and fails while doing so.
         for mode in ("r+b", "wb", "wb"):
             try:
+                make_folder(path[:-5])
                 _fill(path, mode, pieces)
                 break
             except OSError as error:

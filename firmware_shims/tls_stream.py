@@ -8,14 +8,14 @@ import gc
 import select
 import time
 
+from .sockets import connect, events
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-MAX_ADDRESSES = 4
-TIMEOUT = 60  # seconds to connect and send, and again to read the reply
+TIMEOUT = 60  # seconds to shake hands and send, and again to read the reply
 
-_EINPROGRESS = (115, 119, 36)  # Linux and rp2, ESP32, macOS
 _READ_SIZE = 256
 _PAUSE = 0.005
 
@@ -39,24 +39,15 @@ class TlsStream:
     async def send(self, host: str, port: int, head: bytes, body: bytes) -> None:
         """On the open connection if it leads there and is sound, else on a new one."""
         # A server that has something to say between requests is hanging up.
-        if self._peer == (host, port) and not self._is_ready(select.POLLIN):
+        if self._peer == (host, port) and not events(self._socket, select.POLLIN):
             try:
-                return await self._write(head, body)
+                await self._write(head, body)
+                return
             except OSError:
                 pass
-        socket: "Any" = __import__("socket")
-        failure = OSError("the name has no address")
-        # The firmware has no resolver that does not block.
-        for address in socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM)[:MAX_ADDRESSES]:
-            try:
-                self.close()
-                self._socket = socket.socket(address[0], address[1], address[2])
-                await self._connect(host, address[-1])
-                self._peer = (host, port)
-                return await self._write(head, body)  # the handshake comes first, inside this
-            except OSError as error:
-                failure = error
-        raise failure
+        self.close()
+        await self._connect(host, port)
+        await self._write(head, body)  # the handshake comes first, inside this
 
     async def read(self) -> bytes:
         while True:
@@ -85,16 +76,9 @@ class TlsStream:
         except MemoryError:
             pass
 
-    async def _connect(self, host: str, address: object) -> None:
+    async def _connect(self, host: str, port: int) -> None:
         tls: "Any" = __import__("tls")
-        self._socket.setblocking(False)
-        try:
-            self._socket.connect(address)
-        except OSError as error:
-            if error.args[0] not in _EINPROGRESS:
-                raise
-        while not self._is_ready(select.POLLOUT):
-            await self._pause(True)
+        self._socket = await connect(host, port)
         context = tls.SSLContext(tls.PROTOCOL_TLS_CLIENT)
         context.verify_mode = tls.CERT_REQUIRED
         for root in self._roots:
@@ -102,12 +86,7 @@ class TlsStream:
         self._reserve = None
         gc.collect()
         self._tls = context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
-
-    def _is_ready(self, event: int) -> bool:
-        """Or has failed."""
-        poll: "Any" = select.poll()
-        poll.register(self._socket, event)
-        return bool(poll.poll(0))
+        self._peer = (host, port)
 
     async def _write(self, head: bytes, body: bytes) -> None:
         self._since = None

@@ -31,4 +31,7 @@ async def join(name: str, password: str) -> bool:
 async def stay(name: str, password: str) -> None:
     while True:
         await asyncio.sleep(CHECK_INTERVAL)
-        await join(name, password)
+        try:
+            await join(name, password)
+        except MemoryError:  # even the call allocates
+            pass

@@ -99,20 +99,26 @@ class Device:
 
     async def run(self) -> None:
         """Keep the certificate fresh, for ever."""
-        if self._settings.get("wifi"):
-            from firmware_shims import wifi
-
-            if not await wifi.join(*self._settings["wifi"]):
-                self.error = "cannot join the Wi-Fi network"
-            asyncio.create_task(wifi.stay(*self._settings["wifi"]))  # noqa: RUF006 (a board's loop holds it)
+        wifi = self._settings.get("wifi")
         while True:
             try:
-                await self._role()
-            except MemoryError:  # even describing it might fail, and end this task
-                self.error = "MemoryError"
-            except Exception as error:
-                self.error = describe(error)
+                try:
+                    if wifi:
+                        await self._join(wifi)
+                        wifi = None
+                    await self._role()
+                except Exception as error:
+                    self.error = describe(error)
+            except MemoryError:
+                pass  # nothing here may allocate, and in a linked bundle even a literal text does
             await asyncio.sleep(RESTART_PAUSE)
+
+    async def _join(self, network: "list[str]") -> None:
+        from firmware_shims import wifi
+
+        if not await wifi.join(network[0], network[1]):
+            self.error = "the Wi-Fi network could not be joined at start-up"
+        asyncio.create_task(wifi.stay(network[0], network[1]))  # noqa: RUF006 (a board's loop holds it)
 
     async def _role(self) -> None:
         """A board carries the code of its own role only."""

@@ -5,6 +5,7 @@ from os import urandom
 from sys import implementation
 
 from agent.core.link.responder import BOARD_MESSAGE, Responder
+from firmware_shims.sockets import connect
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,6 +21,14 @@ SILENCE = 900  # a gateway asks for the status at least every 300
 FIRST_PAUSE = 1
 LONGEST_PAUSE = 300
 
+
+async def _open_on_a_board(host: str, port: int) -> "Any":
+    wrap: "Any" = asyncio.StreamReader  # here one class wraps any stream, in both directions
+    stream = wrap(await connect(host, port))
+    return stream, stream
+
+
+_open: "Any" = _open_on_a_board
 _within: "Any" = asyncio.wait_for
 
 if implementation.name != "micropython":
@@ -29,7 +38,10 @@ if implementation.name != "micropython":
         async with module.timeout(seconds):
             return await work
 
-    _within = _with_timeout
+    def _open_on_a_host(host: str, port: int, module: "Any" = asyncio) -> "Any":
+        return _with_timeout(module.open_connection(host, port), CONNECT_TIMEOUT)
+
+    _open, _within = _open_on_a_host, _with_timeout
 
 
 async def dial(
@@ -58,7 +70,7 @@ async def dial(
 
 
 async def _call(host: str, port: int, responder: Responder, size: int) -> None:
-    reader, writer = await _within(asyncio.open_connection(host, port), CONNECT_TIMEOUT)
+    reader, writer = await _open(host, port)
     try:
         # A listener whose queue is full can drop a connection unannounced, and only a write finds that out.
         reply = responder.reset()

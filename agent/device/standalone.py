@@ -154,7 +154,10 @@ class Standalone:
 
     def _leaf(self) -> "Certificate | None":
         parts = self._store.pairs.read(0, 3)
-        return Certificate(parts[2]) if parts else None
+        try:
+            return Certificate(parts[2]) if parts else None
+        except ValueError:  # in its time behind a gateway, the board checked only the key
+            return None
 
     def _lifetime(self) -> "int | None":
         leaf = self._leaf()
