@@ -60,6 +60,11 @@ def attestation_key(folder: str) -> bytes:
     return key.spki
 
 
+def decode(encoded: bytes) -> "Any":
+    """Settings reach a board as CBOR, whose digest can be compared at both ends."""
+    return cbor.loads(encoded)
+
+
 def provision(folder: str, changed: "dict[str, Any]") -> None:
     """Replace the settings. Every key and certificate stays."""
     record, old = _open(folder)

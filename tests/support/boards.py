@@ -31,6 +31,11 @@ MACHINE = f"""\
 import os
 def unique_id():
     return bytes.fromhex("{CHIP_ID}")
+def Pin(number):
+    return number
+def UART(number, baudrate, tx=0, rx=1):
+    if tx % 4:
+        raise ValueError("bad TX pin")
 def reset():
     print("[hard reset]")
     os.system("kill -9 $PPID")

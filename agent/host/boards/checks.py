@@ -46,6 +46,19 @@ def check_firmware(repl: Repl, board: Board) -> str:
     return _dotted(version)
 
 
+def check_uart(repl: Repl, uart: dict[str, int] | None) -> None:
+    """Only the firmware knows which pins a UART can have, and a board with wrong ones could tell nobody."""
+    if not uart:
+        return
+    options = [f"{name}=machine.Pin({uart[name]})" for name in ("tx", "rx") if name in uart]
+    call = f"machine.UART({uart['id']}, baudrate={uart['baudrate']}, {', '.join(options)})"
+    repl.run(f"import machine\n_e = ''\ntry:\n {call}\nexcept Exception as _x:\n _e = repr(_x)")
+    if refusal := repl.value("_e"):
+        raise ConfigError(
+            f"the board cannot open that UART: {quoted(refusal)}.\nChoose other pins, or another"
+        )
+
+
 def check_modules(repl: Repl, parts: frozenset[str]) -> None:
     """A board that is about to be locked or deployed must not find out later that something is missing."""
     for part in sorted(parts):

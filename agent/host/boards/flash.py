@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from agent.core import cbor
 from agent.core.errors import ConfigError
 from agent.core.identifiers import DEVICE_TYPES
 from board_configs import Board
@@ -15,6 +16,7 @@ from .repl import Repl, open_repl
 
 # A key that is on the board must stay usable, whatever the new settings say.
 _KEY_PARTS = frozenset({"ec", "ml-kem", "attest"})
+_ROLE_PARTS = frozenset({"serial", "tcp", "https"})
 
 # The unix port is not reset, and boot.py may have loaded the code that has just been replaced.
 _LOAD = f"""
@@ -71,8 +73,13 @@ def flash(
             serial = provisioning.serial or _chip_serial(repl)
             settings = provisioning.settings(serial)
             parts = provisioning.features.parts(board) | parts & _KEY_PARTS
+            checks.check_uart(repl, settings.get("link", {}).get("uart"))
         elif not repl.exists(STATE):
             raise _not_provisioned()
+        elif not frozen and not parts & _ROLE_PARTS:
+            raise ConfigError(
+                "the board has no code of pkenroll in lib to upgrade.\nGive it all its settings again"
+            )
         bundle = None if frozen else build_parts(board, parts | {"device"})
         written = install.write_code(repl, bundle, present) if bundle else 0
         report(f"wrote and verified {written} files")
@@ -126,4 +133,5 @@ def _provision(
         settings = settings | {"x5c": certify(repl.value(f"provisioning.attestation_key('{STATE}')"), wanted)}
     elif _stored(repl, "x5c") and not set(wanted) <= set(_stored(repl, "identifiers")):
         raise ConfigError("the board's attestation key was certified for other identifiers.\nAdd --attest")
-    repl.run(f"provisioning.provision('{STATE}', {settings!a})")
+    repl.assign("_s", cbor.dumps(settings))
+    repl.run(f"_s = provisioning.decode(_s)\nprovisioning.provision('{STATE}', _s)\ndel _s")

@@ -78,6 +78,8 @@ def _adopt(repl: Repl, name: str, content: bytes, report: Callable[[str], None])
     report(f"your {name} is now {target}, and still runs at start-up")
     if name == "main.py" and b"asyncio" not in content:
         report(f"warning: unless {target} runs an asyncio loop or ends, the board cannot enroll or renew")
+    elif name == "main.py" and b"new_event_loop" in content and b"agent.device" not in content:
+        report(f"warning: a new event loop stops renewals, until {target} calls agent.device.start()")
 
 
 def _set_aside(repl: Repl, name: str, content: bytes, report: Callable[[str], None]) -> None:

@@ -14,6 +14,7 @@ from .paging import choose_pages, page_out
 from .scopes import Renamer, Symbol, bound_names
 from .shortening import shorten
 from .shrinking import pool_constants, reachable
+from .subset import check_module, reassigned
 
 # What `agent.device` offers: to the application, to main.py, and to `pkenroll board flash`.
 _EXPORTS = (
@@ -53,7 +54,7 @@ def _link_device(program: "_Program") -> dict[Path, str]:
     offered = program.names_of(_EXPORTS)
     aside = program.rename(_PROVISIONING)
     main = reachable(program.merge(without=_PROVISIONING), set(offered.values()), aside)
-    own = program.names_of((_PROVISIONING, name) for name in ("attestation_key", "provision"))
+    own = program.names_of((_PROVISIONING, name) for name in ("attestation_key", "decode", "provision"))
     # Only a board that runs the flow is short enough of heap to need pages.
     has_pages = "agent.core.flow" in program.origins.values()
     homes = choose_pages(main, program.origins, set(offered.values())) if has_pages else {}
@@ -84,7 +85,11 @@ class _Program:
         self._aliases: dict[Symbol, Symbol] = {}
         self._needs: dict[str, list[str]] = {}
         for path, module in names.items():
+            check_module(module, self._trees[module])
             self._read_imports(module, path.parent.parts)
+        for (module, _), (home, name) in self._aliases.items():
+            if home in self._trees and name in reassigned(self._trees[home].body):
+                raise ValueError(f"{module} cannot be linked: it imports {name}, which is assigned again")
         self._globals = {module: bound_names(tree) for module, tree in self._trees.items()}
         self._numbers = dict(self._find_numbers()) if inline else {}
         self._names: dict[Symbol, str] = {}

@@ -8,6 +8,7 @@ import ast
 from collections.abc import Iterable
 
 from .scopes import bound_names
+from .subset import reassigned
 
 # page: what goes there. A module stands for its functions. Each import makes a class anew, so only
 # short-lived classes that nothing catches or compares are named; of the others, single methods can go.
@@ -40,6 +41,7 @@ PAGES = {
 }
 
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
+_CHANGING = ("add", "append", "clear", "extend", "insert", "pop", "remove", "setdefault", "update")
 _LOADER = """
 def _page(name):
     module = __import__("agent.device." + name, None, None, (name,))
@@ -118,8 +120,9 @@ def page_out(
 ) -> tuple[list[ast.stmt], dict[str, list[ast.stmt]]]:
     """What stays, and each page by its name. `pages` says where a statement goes, if it does not stay.
 
-    No local may have a global's name, and a page must not use a global that is assigned again.
+    No local may have a global's name.
     """
+    _check(statements, list(pages))
     groups: dict[str, list[ast.stmt]] = {"": []}
     for statement in statements:
         groups.setdefault(pages.get(statement, ""), []).append(statement)
@@ -129,6 +132,25 @@ def page_out(
         group[:] = [redirector.visit(statement) for statement in group]
     resident = (ast.parse(_LOADER).body if homes else []) + groups.pop("")
     return resident, {page: _borrowing(resident, group) for page, group in groups.items()}
+
+
+def _check(statements: list[ast.stmt], paged: list[ast.stmt]) -> None:
+    """A page has copies of the globals, and makes its own classes and tables anew at each load."""
+    nodes = [node for statement in statements for node in ast.walk(statement)]
+    classes = {statement.name for statement in paged if isinstance(statement, ast.ClassDef)}
+    tables = bound_names(ast.Module([each for each in paged if isinstance(each, ast.Assign)], []))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    wrong = reassigned(statements) & _used(paged)
+    for node in nodes:
+        match node:
+            case ast.Name(name) if name in classes and node not in called:
+                wrong.add(name)
+            case ast.Subscript(ast.Name(name), ctx=ast.Store() | ast.Del()) if name in tables:
+                wrong.add(name)
+            case ast.Attribute(ast.Name(name), method) if name in tables and method in _CHANGING:
+                wrong.add(name)
+    if wrong:
+        raise ValueError(f"a page cannot use {min(wrong)}, which would not last from one call to the next")
 
 
 def _borrowing(resident: list[ast.stmt], group: list[ast.stmt]) -> list[ast.stmt]:

@@ -70,6 +70,14 @@ class Repl:
         except (SyntaxError, ValueError):
             raise BoardError("the board's answer was garbled.\nFlash it again") from None
 
+    def assign(self, name: str, content: bytes) -> None:
+        """Give a global of the board these bytes, and verify them."""
+        self.run(f"import hashlib\n{name} = b''")
+        for start in range(0, len(content), _CHUNK):
+            self.run(f"{name} += {content[start : start + _CHUNK]!r}")
+        if self.value(f"hashlib.sha256({name}).digest()") != hashlib.sha256(content).digest():
+            raise BoardError("data was garbled on its way to the board.\nCheck the cable, and flash again")
+
     def exists(self, path: str) -> bool:
         """The file system answers, so that on FAT MAIN.PY is main.py. An error is never taken for absence."""
         self.run(

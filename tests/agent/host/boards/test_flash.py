@@ -207,10 +207,13 @@ def test_a_boards_own_file_systems_are_flashed_and_a_full_one_is_explained(plug_
     assert "mine" in board.type("execfile('user_main.py')")
 
 
-def test_a_file_that_is_garbled_on_the_way_is_noticed(plug_in, relayed):
+def test_a_file_or_a_setting_that_is_garbled_on_the_way_is_noticed(plug_in, relayed):
     board = plug_in()
     board.noise = (b"which will replace it", b"which will replace us")
     assert "main.py on the board is not what was written" in flash(board, *relayed, status=1)["error"]
+    before, board.noise = settings(board), (b"other.sim", b"otter.sim")
+    assert "garbled" in flash(board, *relayed, "--serial", "other", status=1)["error"]
+    assert settings(board) == before
 
 
 def test_frozen_code_is_only_provisioned_and_a_wrong_kernel_is_not(plug_in, relayed, tmp_path):
@@ -234,6 +237,10 @@ def test_a_board_that_does_not_fit_is_left_untouched(plug_in, relayed, tmp_path)
     assert "loads x64 code, and pico is armv6m" in flash(board, *relayed, name="pico", status=2)["error"]
     assert "Install 9.1 or later" in flash(board, *relayed, name=tmp_path / "later.toml", status=2)["error"]
     assert "no settings to keep" in flash(board, status=2)["error"]
+    assert "bad TX pin" in flash(board, *relayed, "--uart", "1,tx=5", "--lock", status=2)["error"]
+    (board.folder / "pkenroll").mkdir()
+    assert "no code of pkenroll in lib" in flash(board, "--lock", status=2)["error"]
+    (board.folder / "pkenroll").rmdir()
     (board.folder / "agent.py").write_text("mine = True")
     assert "agent.py on the board clashes" in flash(board, *relayed, status=2)["error"]
     assert sorted(path.name for path in board.folder.rglob("*")) == ["agent.py", "lib", "machine.py"]
@@ -241,7 +248,8 @@ def test_a_board_that_does_not_fit_is_left_untouched(plug_in, relayed, tmp_path)
 
 def test_uart_and_wifi_settings_reach_the_board_and_no_secret_is_shown(plug_in, relayed, tmp_path):
     board = plug_in()
-    flash(board, *relayed, "--uart", "UART1, TX=4, rx=5")
+    (board.folder / "main.py").write_text("import asyncio\nasyncio.new_event_loop().run_forever()")
+    assert "new event loop stops renewals" in flash(board, *relayed, "--uart", "UART1, TX=4, rx=5")["notes"]
     assert settings(board)["link"]["uart"] == {"id": 1, "tx": 4, "rx": 5, "baudrate": 115200}
     (tmp_path / "radio.toml").write_text('architecture = "x64"\nnetwork = "wifi"')
     (tmp_path / "password").write_bytes("pass wörd\r\n".encode("utf-16"))

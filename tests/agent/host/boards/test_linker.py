@@ -1,6 +1,7 @@
 import ast
 import builtins
 import os
+import symtable
 import textwrap
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 import board_configs
 from agent.host.boards import Features, build, linker, sources
 from agent.host.boards.bundle import PARTS, modules
-from agent.host.boards.paging import PAGES
+from agent.host.boards.paging import PAGES, page_out
 from agent.host.boards.scopes import bound_names
 from agent.host.boards.shortening import shorten
 from agent.host.boards.shrinking import pool_constants, reachable
@@ -66,9 +67,38 @@ def test_merged_modules_do_what_they_did_apart_and_lose_only_what_is_unused():
     assert [word for word in ("unused", "forgotten", "LIMIT", "Unknown", "from .") if word in text] == []
 
 
-def test_a_module_used_as_a_value_stops_the_build():
-    with pytest.raises(ValueError, match="uses the module a as a value"):
-        merged(MODULES | {"p/b.py": "from . import a\ndef main(): return getattr(a, 'tick')"})
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("from . import a\ndef main(): return getattr(a, 'tick')", "uses the module a as a value"),
+        ("from .a import count\ndef main(): return count", "imports count, which is assigned again"),
+        ("def tick(): pass\ndef main():\n from .a import tick\n return tick", "an import hides a global"),
+        ("rows = [1]\ndef main(): return [rows for rows in rows]", "a comprehension hides"),
+        ("def main(): return (lambda len: len)(len('ab'))", "len is an inner function's parameter"),
+        ("def main(width=3): return f'{1:{width}}'", "a format is computed"),
+        ("def f(size): pass\ndef main(): return f(**{'size': 1})", "cannot be computed"),
+        ("limit = 1\ndef main(): return globals()['limit']", "globals sees names"),
+        ("def main(): assert False", "compiled away"),
+    ],
+)
+def test_what_linking_would_change_stops_the_build(text, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        merged(MODULES | {"p/b.py": text})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "class kept: pass\ndef paged(): return kept()\ndef stays(value): return isinstance(value, kept)",
+        "kept = {}\ndef paged(): kept[1] = 2\nstays = 0",
+        "kept = []\ndef paged(): kept.append(1)\nstays = 0",
+        "pass\ndef paged(): return kept\ndef stays():\n global kept\n kept = 1",
+    ],
+)
+def test_a_page_that_would_forget_something_stops_the_build(text):
+    statements = ast.parse(text).body
+    with pytest.raises(ValueError, match="a page cannot use kept"):
+        page_out(statements, dict.fromkeys(statements[:2], "_page"))
 
 
 def test_the_linked_kernels_are_right_on_cortex_m_and_still_take_constant_time(monkeypatch):
@@ -155,7 +185,17 @@ def test_every_page_loads_and_is_forgotten_again(tmp_path):
     assert run_script(tmp_path, built, script, list(PAGES)) == [["agent.device"], []]
 
 
-@pytest.mark.parametrize("link", ["serial", "https"])
+def pooled_text(tree):
+    return "".join(each.value.value for each in tree.body if ast.unparse(each).startswith("_TEXTS ="))
+
+
+def globals_used(scope):
+    """By Python's own analysis, which owes nothing to the linker's."""
+    own = {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_global()}
+    return own.union(*map(globals_used, scope.get_children()))
+
+
+@pytest.mark.parametrize("link", ["serial", "tcp", "https"])
 def test_no_linked_module_uses_a_name_that_it_lacks(link):
     """Error paths are linked too, and few of them run in a test on MicroPython."""
     board = board_configs.load("esp32")
@@ -168,9 +208,11 @@ def test_no_linked_module_uses_a_name_that_it_lacks(link):
     for path, tree in trees.items():
         if path.parent.name != "device":
             continue
-        bound = {name for node in ast.walk(tree) for name in bound_names(node)} | set(dir(builtins))
-        assert {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} <= bound, path
+        scope = symtable.symtable(ast.unparse(tree), str(path), "exec")
+        defined = {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_local()}
+        assert globals_used(scope) - defined - {*dir(builtins), "__class__"} == set(), path
         for node in ast.walk(tree):
             match node:
-                case ast.Attribute(ast.Call(ast.Name("_page")), name):
-                    assert any(name in bound_names(page) for page in trees.values()), (path, name)
+                case ast.Attribute(ast.Call(ast.Name("_page"), [page]), name):
+                    stem = eval(ast.unparse(page), {"_TEXTS": pooled_text(tree)})
+                    assert name in bound_names(trees[path.with_stem(stem)]), (path, name)
