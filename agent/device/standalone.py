@@ -98,10 +98,6 @@ class Standalone:
                 self._http.close()
 
     async def _converse(self) -> int:
-        # The kernels stay for good, so they are loaded before anything that does not.
-        __import__("firmware_shims.p256")
-        if self._device.holder.algorithm.is_kem:
-            __import__("firmware_shims.mlkem")
         if self._notes.get("ca") != self._ca["url"]:
             self._notes.set(ca=self._ca["url"], account=None, order=None, dialect=None)
         session = Session(self._ca["url"], self._http, self.clock, self._notes)

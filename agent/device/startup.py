@@ -26,11 +26,21 @@ def _pack_heap() -> None:
         collector.threshold(collector.mem_free() // 32)
 
 
+def _load_kernels() -> None:
+    """They stay for good, and months later the application's heap may have no gap for their code."""
+    for kernel in ("p256", "mlkem"):
+        try:
+            __import__("firmware_shims." + kernel)
+        except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
+            pass
+
+
 def start() -> Device:
     """The board's one Device. It works whenever the application's asyncio loop runs."""
     global _device, _queue
     if _device is None:
         _pack_heap()
+        _load_kernels()
     _device = _device or Device(os.getcwd().rstrip("/") + "/pkenroll")
     loop: "Any" = asyncio
     # asyncio.new_event_loop() drops every task, and shows only in this queue's being another.

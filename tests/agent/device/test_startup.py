@@ -54,6 +54,10 @@ def test_the_device_goes_on_when_the_application_ends_or_fails(boot, locked, end
     assert PROMPT not in board.output
 
 
+def test_the_kernel_is_loaded_before_the_application_can_break_up_the_heap(boot):
+    boot("import sys; print('loaded:', 'firmware_shims.mlkem' in sys.modules)", False).expect("loaded: True")
+
+
 def test_the_device_outlives_the_applications_new_event_loop(boot):
     boot("import asyncio; asyncio.new_event_loop()" + WATCH, False).expect("waiting for: 1")
 

@@ -29,7 +29,7 @@ def test_the_armv6m_bundle_for_relayed_ml_kem_is_at_most_48_kb_even_with_attesta
 @pytest.mark.parametrize(
     ("features", "absent"),
     [
-        (Features("ml-kem-512"), (b"p256/", b"newOrder", b"open_connection", b"keyBinding", b"mlkem/keccak")),
+        (Features("ml-kem-512"), (b"p256/", b"newOrder", b"hung up", b"keyBinding", b"mlkem/keccak")),
         (Features("p256", "tcp"), (b"mlkem/", b"keccak", b"UART", b"newOrder")),
         (Features("p256", "https"), (b"mlkem/", b"unknown request", b"acme-challenge")),
     ],
