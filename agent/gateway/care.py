@@ -5,6 +5,7 @@ The gateway's own clock only measures pauses. What is due is decided on the CA's
 
 import asyncio
 from collections.abc import Callable
+from contextlib import nullcontext
 
 from agent.core import flow, schedule
 from agent.core.certificate import Certificate
@@ -27,7 +28,7 @@ from .request import GatewayRequest
 from .turns import Turn
 
 MAX_INTERRUPTIONS = 20  # of one order, before each further one counts as a failure
-MAX_IN_A_ROW = 5  # certificates for a device that keeps none, before it must wait for each further one
+MAX_IN_A_ROW = 5  # orders of a device that keeps no certificate, before it must wait for each further one
 MAX_POSTDATING = 3600  # seconds by which a certificate may begin after the CA's own time
 
 
@@ -61,12 +62,12 @@ class Care:
         case = self._case
         if case.digest != self._status.digest:
             case.start_afresh(self._status.digest)
-            if case.back_off and case.issued < MAX_IN_A_ROW:
+            if case.back_off:
                 case.back_off.cancel()  # another gateway has got it past that trouble
         while True:
-            if case.back_off:
-                await self._stand_by(case.back_off)
-                case.back_off = None
+            for wait in filter(None, (case.back_off, case.ration)):
+                await self._stand_by(wait)
+            case.back_off = case.ration = None
             try:
                 pause = await self._tend()
             except (EnrollError, HsmError, OSError) as error:
@@ -84,7 +85,7 @@ class Care:
             finally:
                 timer.cancel()
 
-    async def _stand_by(self, task: "asyncio.Task[None]") -> None:
+    async def _stand_by(self, task: "asyncio.Task[None]", turn: Turn | None = None) -> None:
         """Wait for the task. Meanwhile ask for the status, which also keeps the connection alive."""
         ended = self._link.channel.ended
         while True:
@@ -95,7 +96,8 @@ class Care:
                 raise Rejected("it is blocked")
             if task.done():
                 return
-            await self._poll()
+            with turn.waiting_for_device() if turn else nullcontext():
+                await self._poll()
 
     async def _poll(self) -> None:
         before, self._status = self._status, await remote.read_status(self._link)
@@ -111,7 +113,7 @@ class Care:
         turn = Turn(self._issuer.places, self._timing.slow)
         queueing = asyncio.create_task(turn.take())
         try:
-            await self._stand_by(queueing)
+            await self._stand_by(queueing, turn)
             return (await self._time_left(self._live) if self._live else 0) or await self._order(turn)
         finally:
             queueing.cancel()
@@ -125,10 +127,13 @@ class Care:
                 check_chain(chain, identifiers, self._issuer.settings.roots, anchored=True)
                 if der.children(certified_key(chain[0]))[0] != self._algorithm.key_id:
                     raise BadChain(f"the certified key is not {self._algorithm.name}")
-                self._live = Certificate(chain[0])
-        except (BadChain, DeviceError, ValueError) as error:
+                self._note(Certificate(chain[0]))
+        except (BadChain, DeviceError, ValueError, TypeError) as error:
             self._tell("warning", detail=f"its chain will be replaced: {error}")
         self._is_examined = True
+
+    def _note(self, live: Certificate) -> None:
+        self._live, self._case.lifetime = live, live.not_after - live.not_before
 
     async def _time_left(self, live: Certificate) -> int:
         """The seconds until the CA is to be asked again; 0 if the certificate is due."""
@@ -140,7 +145,6 @@ class Care:
         is_early = now + MAX_POSTDATING < min(live.not_before, self._received or live.not_before)
         if now >= due or is_early:
             return 0
-        self._case.issued = 0
         self._tell("current", not_after=timestamp(live.not_after), next_renewal=timestamp(due))
         return min(again, due - now)
 
@@ -148,8 +152,10 @@ class Care:
         issuer, old, status = self._issuer, self._live, self._status
         request = GatewayRequest(issuer.settings, old.identifier if old else None, status.attests, self._tell)
         holder = remote.RemoteHolder(self._link, self._algorithm, turn)
+        if not self._case.failures and not self._case.interruptions:  # which have their own waits
+            self._ration()
         chain = await flow.enroll(await issuer.account(), holder, request, self._case.notes)
-        self._live = new = Certificate(chain[0])
+        self._note(new := Certificate(chain[0]))
         self._received = issuer.session.now()
         self._status = remote.Status(status.key_type, status.attests, len(chain), chain_digest(chain), "")
         self._tell(
@@ -160,20 +166,24 @@ class Care:
             certificate_serial=new.serial.hex(),
             not_after=timestamp(new.not_after),
         )
-        self._ration(new.not_after - new.not_before)
         return schedule.check_interval(new.not_after - new.not_before)
 
-    def _ration(self, lifetime: int) -> None:
-        """A stolen device, or one with worn flash, must not use up what the CA allows the whole fleet."""
-        case = self._case
-        case.issued += 1
-        if case.issued >= MAX_IN_A_ROW:
-            delay = schedule.retry_delay(
-                case.issued - MAX_IN_A_ROW + 1, lifetime, self._link.identity.encoded
-            )
-            case.back_off = asyncio.create_task(self._issuer.session.clock.sleep(delay))
+    def _ration(self) -> None:
+        """A stolen device, or one with worn flash, must not use up what the CA allows the whole fleet.
+
+        Only time ends a row, because a device can show whichever chain it likes.
+        """
+        case, session = self._case, self._issuer.session
+        now = session.now() or 0
+        quiet = 2 * (schedule.check_interval(case.lifetime) if case.lifetime else schedule.LONGEST_RETRY)
+        case.in_a_row = 1 + (case.in_a_row if now < case.last_order + quiet else 0)
+        case.last_order = now
+        if case.in_a_row >= MAX_IN_A_ROW:
+            beyond = case.in_a_row - MAX_IN_A_ROW + 1
+            delay = schedule.retry_delay(beyond, case.lifetime, self._link.identity.encoded)
+            case.ration = asyncio.create_task(session.clock.sleep(delay))
             self._tell(
-                "warning", detail=f"it has had {case.issued} certificates in a row; the next waits {delay} s"
+                "warning", detail=f"it has had {case.in_a_row} orders in a row; the next waits {delay} s"
             )
 
     def _fail(self, error: Exception) -> None:

@@ -26,15 +26,18 @@ class Case:
         self.failures = 0
         self.interruptions = 0
         self.back_off: asyncio.Task[None] | None = None
-        self.issued = 0  # certificates since it was last seen with one that was not due
+        self.lifetime: int | None = None  # of its last sound certificate
+        self.in_a_row = 0  # orders, each soon after the one before
+        self.last_order = 0  # by the CA's time
+        self.ration: asyncio.Task[None] | None = None
 
     def start_afresh(self, digest: bytes) -> None:
         self.digest, self.notes = digest, Notes()
         self.failures = self.interruptions = 0
 
     def close(self) -> None:
-        if self.back_off:
-            self.back_off.cancel()
+        for wait in filter(None, (self.back_off, self.ration)):
+            wait.cancel()
 
 
 class Cases:
@@ -64,7 +67,7 @@ class Cases:
     def _shelve(self, name: bytes, case: Case) -> None:
         case.channel = None
         del self.present[name]
-        if case.failures or case.interruptions or case.issued or case.notes.values:
+        if case.failures or case.interruptions or case.in_a_row or case.notes.values:
             self.absent[name] = case
             if len(self.absent) > MAX_ABSENT:
                 self.absent.popitem(last=False)[1].close()

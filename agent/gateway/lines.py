@@ -5,14 +5,21 @@ import contextlib
 import os
 import socket
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import serial
 
 from .errors import LineClosed
 
+MAX_PORTS = 256
 READ_SIZE = 4096  # what one line may hand over in one turn of the event loop
 URL_POLL = 0.02  # seconds
+
+_Result = TypeVar("_Result")
+# In the loop's own few threads, ports that hang would hold up the rest. These start only when needed.
+_THREADS = ThreadPoolExecutor(MAX_PORTS, "pkenroll-port")
 
 
 @dataclass(frozen=True)
@@ -79,13 +86,17 @@ def from_socket(name: str, connection: socket.socket) -> Line:
     return Line(name, connection.detach())
 
 
+async def _aside(work: Callable[..., _Result], *arguments: Any) -> _Result:
+    return await asyncio.get_running_loop().run_in_executor(_THREADS, work, *arguments)
+
+
 class _SerialLine(Line):
     def __init__(self, name: str, port: serial.Serial, descriptor: int) -> None:
         super().__init__(name, descriptor, port.baudrate)
         self._port = port
 
     async def close(self) -> None:
-        await asyncio.to_thread(_close, self._port)
+        await _aside(_close, self._port)
 
 
 class _UrlLine(_SerialLine):
@@ -104,7 +115,7 @@ class _UrlLine(_SerialLine):
 
     async def write(self, data: bytes) -> None:
         try:
-            await asyncio.to_thread(self._port.write, data)
+            await _aside(self._port.write, data)
         except OSError as error:
             raise LineClosed(str(error)) from None
 
@@ -112,7 +123,7 @@ class _UrlLine(_SerialLine):
 async def open_serial(name: str, options: SerialOptions) -> Line:
     """A device file or a pyserial URL. Raises LineClosed, with the reason."""
     try:
-        port = await asyncio.to_thread(_open, name, options)
+        port = await _aside(_open, name, options)
     except Exception as error:  # pyserial lets termios.error and others through
         raise LineClosed(_explain(error)) from None
     return _UrlLine(name, port, -1) if "://" in name else _SerialLine(name, port, port.fileno())

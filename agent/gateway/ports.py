@@ -7,10 +7,9 @@ from collections.abc import Mapping
 
 from .channel import Channel
 from .errors import LineClosed, Rejected, Silent
-from .lines import Line, SerialOptions, open_serial
+from .lines import MAX_PORTS, Line, SerialOptions, open_serial
 from .reception import Reception
 
-MAX_PORTS = 256
 SHORTEST_PAUSE = 0.1  # seconds between two sessions on a port
 LONGEST_PAUSE = 60
 

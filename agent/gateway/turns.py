@@ -16,13 +16,17 @@ class Turn:
     def __init__(self, places: asyncio.Semaphore, allowance: float) -> None:
         self._places = places
         self._allowance = allowance
-        self._held = False
+        self._held = self._is_forfeit = False
 
     async def take(self) -> None:
         await self._places.acquire()
         self._held = True
+        if self._is_forfeit:
+            self.release()
 
     def release(self) -> None:
+        """A place that it has yet to get is passed on too."""
+        self._is_forfeit = True
         if self._held:
             self._held = False
             self._places.release()

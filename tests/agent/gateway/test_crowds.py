@@ -1,5 +1,6 @@
 """Many devices at once, and neighbours that are slow, dead or babbling."""
 
+import asyncio
 import collections
 import contextlib
 import os
@@ -8,8 +9,9 @@ import threading
 import time
 
 from agent.core.session import Session
-from agent.gateway import cases, tcp
+from agent.gateway import cases, lines, tcp
 from agent.gateway.channel import Timing
+from agent.gateway.issuer import Issuer
 from agent.gateway.lines import Line
 from agent.host.https import Https
 from tests.support.link import LAST, MORE, SteppedClock, frame_in, line, wait_until
@@ -52,6 +54,53 @@ def test_a_device_that_dies_in_mid_order_gives_up_its_place(simulate):
     simulation.wait_until_enrolled([simulation.add_device(link="serial")])
     assert dead.chain() == []
     assert simulation.events("disconnected") == []
+
+
+def test_a_device_that_dies_in_the_queue_takes_no_place(simulate, monkeypatch):
+    held, unanswered, account = [], [], Issuer.account
+
+    async def hold_up_the_first_order(issuer):
+        held.append(issuer)
+        while not unanswered:
+            await asyncio.sleep(0.01)
+        return await account(issuer)
+
+    def die_once_connected(text):
+        if not simulation.events("connected", dead):
+            return text
+        unanswered.append(text)
+        return b""
+
+    monkeypatch.setattr(Issuer, "account", hold_up_the_first_order)
+    timing = Timing(slow=0.5, poll=0.05, silence=3600, request=3600, scan=0.1)
+    simulation = simulate(gateway_settings={"max_orders": 1}, timing=timing)
+    first, dead = simulation.add_device(link="serial"), simulation.add_device(link="serial", powered=False)
+    dead.cable.tap = die_once_connected
+    wait_until(lambda: held)
+    dead.power_on()
+    simulation.wait_until_enrolled([first])
+    simulation.wait_until_enrolled([simulation.add_device(link="serial")])
+    assert dead.chain() == []
+
+
+def test_ports_that_hang_while_opening_keep_no_other_shut(simulate, monkeypatch):
+    release, hanging, real = threading.Event(), [], lines._open
+
+    def open_port(name, options):
+        if "hangs" in name:
+            hanging.append(name)
+            release.wait()
+        return real(name, options)
+
+    monkeypatch.setattr(lines, "_open", open_port)
+    simulation = simulate()
+    try:
+        for number in range(40):
+            (simulation.gateway.ports / f"hangs-{number}").touch()
+        wait_until(lambda: hanging)
+        simulation.wait_until_enrolled([simulation.add_device(link="serial")])
+    finally:
+        release.set()
 
 
 def test_a_babbling_line_delays_no_other_and_is_read_slowly(simulate, monkeypatch):

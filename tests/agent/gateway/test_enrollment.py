@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 
 from agent.simulator import SimulationError
 from tests.support import program
-from tests.support.link import LOST, assert_leads_to, frame_in
+from tests.support.link import LOST, SteppedClock, assert_leads_to, frame_in
 from tests.support.pebble import web_server
 
 
@@ -45,6 +45,18 @@ def test_the_compiled_bundle_attests_and_enrolls_within_96_kb_of_heap(simulate, 
     assert "device-attest-01: answered" in steps(simulation, device)
     assert [event["event"] for event in simulation.events(device=device)].count("connected") == 1
     assert_holds_the_key(device, certificate)
+
+
+def test_a_board_renews_again_and_again_within_96_kb_of_heap(simulate):
+    clock = SteppedClock()
+    simulation = simulate(ca_settings='lifetime = "30d"', clock=clock, ca_clock=clock.true)
+    device = simulation.add_device("micropython", "tcp", heap=96 * 1024)
+    while len(simulation.events("issued")) < 5:
+        assert len(simulation.events("failed")) < 4
+        clock.settle()
+        clock.advance(25 * 86400)
+    clock.settle()
+    assert_holds_the_key(device, assert_leads_to(device.chain(), simulation.ca.root))
 
 
 def test_a_board_enrolls_unchanged_with_a_ca_that_speaks_only_pop_01(simulate):

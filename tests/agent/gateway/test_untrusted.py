@@ -124,7 +124,9 @@ def test_a_lost_device_is_blocked_by_serial_or_name_without_a_restart(simulate, 
     assert device.chain() == chain
 
 
-@pytest.mark.parametrize("kind", ["forged", "other name", "other root", "altered", "other key type"])
+@pytest.mark.parametrize(
+    "kind", ["forged", "other name", "other root", "altered", "odd name", "other key type"]
+)
 def test_a_chain_that_fails_the_check_is_replaced_on_the_next_connection(simulate, kind):
     simulation = simulate()
     device = simulation.add_device(link="serial", identifiers=[PUMP])
@@ -139,6 +141,7 @@ def test_a_chain_that_fails_the_check_is_replaced_on_the_next_connection(simulat
     source.wait_until_enrolled()
     altered = leaf[:-1] + bytes([leaf[-1] ^ 1])
     bad = {"forged": [shell_certificate(device.device.key().spki)], "altered": [altered, issuer]}
+    bad["odd name"] = [leaf.replace(b"\x55\x04\x03\x0c", b"\x55\x04\x03\x03", 1), issuer]
     device.power_off()
     device.device.commit(b"", bad.get(kind) or other.chain())
     device.power_on()
@@ -215,13 +218,52 @@ def test_a_device_that_keeps_no_certificate_must_wait_for_the_sixth(simulate):
     for count in range(1, 6):
         device.power_on()
         simulation.wait_for("issued", count=count)
-    assert "5 certificates in a row" in simulation.wait_for("warning", device)["detail"]
+    assert "5 orders in a row" in simulation.wait_for("warning", device)["detail"]
     device.power_on()
     simulation.wait_for("connected", count=6)
     simulation.wait_until_enrolled([simulation.add_device(link="serial")])
     assert len(simulation.events("issued", device)) == 5
     clock.advance(60)
     simulation.wait_for("issued", device, count=6)
+
+
+@pytest.mark.parametrize("finishes", [True, False])
+def test_showing_a_good_chain_between_orders_does_not_lift_the_ration(simulate, finishes):
+    simulation = simulate(clock=SteppedClock())
+    device = simulation.add_device(link="serial")
+    simulation.wait_until_enrolled()
+    memory, good = device.device, device.chain()
+    if not finishes:
+        memory.attests = False
+    for count in range(1, 5):
+        for chain, outcome in ((good, "current"), ([], "issued" if finishes else "failed")):
+            device.power_off()
+            memory.commit(b"", chain)
+            device.power_on()
+            simulation.wait_for(outcome, count=count + (outcome == "issued"))
+    assert "5 orders in a row" in simulation.wait_for("warning", device)["detail"]
+
+
+def test_a_recorded_greeting_or_an_altered_reply_is_rejected(simulate):
+    simulation = simulate()
+    responder = Responder(impostor(PUMP), *fleet.credential(simulation.gateway.secret, "pump", [PUMP]), 256)
+    said = []
+
+    class Meddler:
+        async def feed(self, data):
+            kind, sequence, body = frame_in(await responder.feed(data))
+            said.append(body)
+            return line(b"#<", kind, sequence, body.replace(b"p256", b"p384"))
+
+    class Recording:
+        async def feed(self, data):
+            return line(b"#<", LAST, frame_in(data)[1], said[0])
+
+    talk(simulation, Meddler())
+    assert "not authentic" in simulation.wait_for("rejected")["detail"]
+    talk(simulation, Recording())
+    assert "lacks that link key" in simulation.wait_for("rejected", count=2)["detail"]
+    assert simulation.events("connected") == []
 
 
 def test_a_chain_that_the_device_cannot_read_back_is_replaced(simulate):
@@ -232,3 +274,16 @@ def test_a_chain_that_the_device_cannot_read_back_is_replaced(simulate):
     device.device.chain = once.pop  # enough for the status
     device.power_on()
     assert simulation.wait_for("issued", count=2)["reason"] == "replacement"
+
+
+def test_a_chain_that_changes_while_it_is_read_is_read_again(simulate):
+    simulation = simulate()
+    device = simulation.add_device(link="serial")
+    simulation.wait_until_enrolled()
+    chain = device.chain()
+    earlier = [[b"another leaf", chain[1]]]
+    device.device.chain = lambda: earlier.pop() if earlier else chain
+    device.power_on()
+    simulation.wait_for("current")
+    assert simulation.events("disconnected")[-1]["detail"] == "its chain changed"
+    assert len(simulation.events("connected")) == 3
