@@ -30,9 +30,9 @@ class Wiring:
 
 
 class SimulatedDevice:
-    """`cable` is its serial line, if it has one."""
+    """Made by `Simulation.add_device`. `cable` is its serial line, if it has one."""
 
-    def __init__(self, serial: str, wiring: Wiring | None, faults: Faults, background: Background) -> None:
+    def _fit(self, serial: str, wiring: Wiring | None, faults: Faults, background: Background) -> None:
         self.serial = serial
         self.cable = wiring.cable if wiring else None
         self.faults = faults
@@ -82,7 +82,7 @@ class CPythonDevice(SimulatedDevice):
     def __init__(
         self, serial: str, wiring: Wiring, faults: Faults, background: Background, device: MemoryDevice
     ) -> None:
-        super().__init__(serial, wiring, faults, background)
+        self._fit(serial, wiring, faults, background)
         self.device = device
         self._wiring = wiring
 

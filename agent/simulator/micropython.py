@@ -86,7 +86,7 @@ class MicroPythonDevice(SimulatedDevice):
         flash: Path,
         report: Report,
     ) -> None:
-        super().__init__(serial, wiring, faults, background)
+        self._fit(serial, wiring, faults, background)
         self.flash = flash
         self._command = firmware.command()
         self._environment = {**os.environ, "MICROPYPATH": ".frozen:lib"}

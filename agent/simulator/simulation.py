@@ -25,17 +25,18 @@ from .workshop import Design, Workshop
 PATIENCE = 120  # seconds
 
 _NO_FAULTS = Faults()
-# Pseudo-terminals answer at once, so a lost frame need not cost what it does on a board.
-_TIMING = Timing(resend=0.3, work=1, scan=0.1)
 
 
 class Simulation:
     """A context manager that keeps its files in `folder`, which is empty or absent.
 
     `ca_settings` is TOML for the CA, and `gateway_settings` adds to or replaces the gateway's. `on_event`
-    hears each event of the gateway, on another thread. `ca_clock` is the CA's time; `clock` measures the
-    gateway's pauses.
+    hears each event of the gateway, on another thread. `ca_clock` is the CA's time.
     """
+
+    _clock: Clock | None = None  # measures the gateway's pauses
+    # Pseudo-terminals answer at once, so a lost frame need not cost what it does on a board.
+    _timing = Timing(resend=0.3, work=1, scan=0.1)
 
     def __init__(
         self,
@@ -46,8 +47,6 @@ class Simulation:
         gateway_settings: Mapping[str, object] | None = None,
         on_event: Callable[[Event], None] | None = None,
         ca_clock: Callable[[], float] = time.time,
-        clock: Clock | None = None,
-        timing: Timing = _TIMING,
     ) -> None:
         self.folder = Path(folder).absolute()
         self.devices: dict[str, SimulatedDevice] = {}
@@ -65,8 +64,8 @@ class Simulation:
                 self.ca,
                 gateway_settings or {},
                 self._hear,
-                clock,
-                timing,
+                self._clock,
+                self._timing,
                 background,
             )
             self.gateway.start()

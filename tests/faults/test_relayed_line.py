@@ -3,11 +3,11 @@
 import cbor2
 
 from agent.gateway.channel import Timing
-from agent.simulator import Faults, Simulation
+from agent.simulator import Faults
 from authority import admin
 from authority.context import Authority
 from tests.support import program
-from tests.support.link import LAST, NEXT, OPEN, assert_leads_to, frame_in
+from tests.support.link import LAST, NEXT, OPEN, TunedSimulation, assert_leads_to, frame_in
 
 STEPS = ("hello", "status", "begin", "prove", "attest", "install 0", "install 1")
 
@@ -41,7 +41,7 @@ class Saboteur:
 
 def test_enrollment_survives_5_percent_loss_prints_and_a_reset_at_each_step(tmp_path):
     program("micropython")
-    with Simulation(tmp_path, timing=Timing(resend=0.05, work=0.2, scan=0.1)) as simulation:
+    with TunedSimulation(tmp_path, timing=Timing(resend=0.05, work=0.2, scan=0.1)) as simulation:
         for step in STEPS:
             for is_after in (False, True):
                 device = simulation.add_device(

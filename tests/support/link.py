@@ -160,11 +160,21 @@ class SteppedClock:
                     loop.call_soon_threadsafe(woken.set)
 
 
+class TunedSimulation(Simulation):
+    """With a clock for the gateway's pauses, and its time limits."""
+
+    def __init__(self, folder, clock=None, timing=Simulation._timing, **options):
+        self._clock, self._timing = clock, timing
+        super().__init__(folder, **options)
+
+
 @pytest.fixture
 def simulate(tmp_path_factory):
-    """A function with the keyword arguments of Simulation. What it starts stops when the test ends."""
+    """A function with the keyword arguments of TunedSimulation. What it starts stops with the test."""
     with contextlib.ExitStack() as stack:
-        yield lambda **options: stack.enter_context(Simulation(tmp_path_factory.mktemp("sim"), **options))
+        yield lambda **options: stack.enter_context(
+            TunedSimulation(tmp_path_factory.mktemp("sim"), **options)
+        )
 
 
 class Service:
