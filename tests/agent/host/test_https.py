@@ -11,7 +11,7 @@ import threading
 
 import pytest
 
-from agent.core.errors import TryLater
+from agent.core.errors import EnrollError, TryLater
 from agent.core.wire import BadReply, ReplyLost
 from agent.host import https
 from hsm.userfiles.pem import read_certificates
@@ -39,7 +39,15 @@ def get(url, root):
         return asyncio.run(client.request("GET", url))
 
 
-def test_a_proxy_is_used_unless_no_proxy_lists_the_ca(ca, monkeypatch):
+def test_the_systems_roots_count_only_when_none_are_given(ca, monkeypatch, tmp_path):
+    monkeypatch.setenv("SSL_CERT_FILE", str(ca.root))
+    with contextlib.closing(https.Https()) as client:
+        assert asyncio.run(client.request("GET", ca.url)).status == 200
+    with pytest.raises(EnrollError, match="cannot verify the TLS certificate"):
+        get(ca.url, write_tls_pair(tmp_path)[0])
+
+
+def test_a_proxy_is_used_unless_no_proxy_lists_the_ca(ca, monkeypatch, tmp_path):
     seen = []
 
     def tunnel(client):
@@ -56,6 +64,8 @@ def test_a_proxy_is_used_unless_no_proxy_lists_the_ca(ca, monkeypatch):
         assert get(ca.url, ca.root).status == 200
         assert seen[0].startswith(f"CONNECT 127.0.0.1:{ca.port} ".encode())
         assert b"Basic " + base64.b64encode("user:pass\u20ac".encode()) in seen[0]
+        with pytest.raises(EnrollError, match="cannot verify the TLS certificate"):
+            get(ca.url, write_tls_pair(tmp_path)[0])
     with pytest.raises(TryLater, match=f"through the proxy 127.0.0.1:{port}") as error:
         get(ca.url, ca.root)
     assert "pass" not in str(error.value)

@@ -157,6 +157,7 @@ def test_a_gateway_without_the_link_key_changes_nothing():
     for request in [("begin", "pk-01"), ("status",)]:
         caller = Caller(responder, os.urandom(32))
         assert not caller.is_authentic
+        assert not responder.is_authenticated()
         with pytest.raises(Lost):
             caller.ask(*request)
         assert not responder.is_authenticated()

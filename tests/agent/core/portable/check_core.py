@@ -127,7 +127,9 @@ def test_identifiers_outside_their_alphabet_are_refused():
     for value in ("", "a/b", "a/1.2/3", "a/1", "a/1.02", "a/3.1", "a/1.40", "a\n"):
         assert raises(ConfigError, split, "permanent-identifier:" + value)
     assert raises(ConfigError, split, "hardware-module:007")
+    assert raises(ConfigError, split, 'x":a/1.2')
     assert raises(ConfigError, new_holder, "p256", [])
+    assert raises(ConfigError, new_holder, "p256", ["dns:A"])
 
 
 def test_a_holder_does_nothing_without_its_own_order():
@@ -192,6 +194,7 @@ def test_only_a_chain_for_the_staged_key_goes_live():
         [],
         [good] * 7,
         [good + b"\0"],
+        [good.replace(b"\xa0\3\2\1\2", b"\xa1\3\2\1\2")],
         [good[:-1]],
         ["text"],
         good,
@@ -201,6 +204,8 @@ def test_only_a_chain_for_the_staged_key_goes_live():
     assert store.live is None
     asyncio.run(holder.install([good, other]))
     assert store.live[1] == [good, other]
+    assert refused(holder.install([good]))
+    assert refused(holder.prove(bytes(32)))
     assert key_of(asyncio.run(holder.begin("pk-01"))) != spki
 
 
