@@ -1,5 +1,7 @@
 """The top of the command tree. Commands load on use, because start-up time is paid on every renewal."""
 
+import atexit
+import gc
 import importlib
 import sys
 from typing import NoReturn
@@ -7,6 +9,8 @@ from typing import NoReturn
 import click
 
 from . import output
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 # command: the module that defines it, as a function of the same name
 _COMMANDS = {
@@ -66,6 +70,9 @@ def pkenroll() -> None:
 
 
 def main() -> None:
+    # By default the collector runs all through importing, and again at exit, to free next to nothing.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         sys.exit(pkenroll.main(prog_name="pkenroll", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .account import Account
     from .wire import Json, Response
 
-_FIRST_PAUSE = 0.02
+_FIRST_PAUSE = 0.01
 _LONGEST_PAUSE = 5
 
 
@@ -36,4 +36,4 @@ class Poller:
                     f"the order is still {resource['status']} at the CA.\nA later run resumes it", asked
                 )
             await session.clock.sleep(asked or pause)
-            pause, response = min(pause * 1.6, _LONGEST_PAUSE), None
+            pause, response = min(pause * 2, _LONGEST_PAUSE), None
