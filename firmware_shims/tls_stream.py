@@ -46,8 +46,9 @@ class TlsStream:
             except OSError:
                 pass
         self.close()
-        await self._connect(host, port)
-        await self._write(head, body)  # the handshake comes first, inside this
+        # The handshake comes first, inside the write, and needs much of an RP2040's 8 KB of C stack.
+        # A task of its own has none of the callers' coroutines beneath it.
+        await asyncio.create_task(self._open(host, port, head, body))
 
     async def read(self) -> bytes:
         while True:
@@ -75,6 +76,10 @@ class TlsStream:
             self._reserve = self._reserve or bytearray(self._size)
         except MemoryError:
             pass
+
+    async def _open(self, host: str, port: int, head: bytes, body: bytes) -> None:
+        await self._connect(host, port)
+        await self._write(head, body)
 
     async def _connect(self, host: str, port: int) -> None:
         tls: "Any" = __import__("tls")

@@ -1,5 +1,14 @@
 """What can go wrong, by whose move is next. The text is for the user and holds no secret."""
 
+MAX_ERROR = 200  # characters of one that a device keeps and reports
+
+
+def describe(error: BaseException) -> str:
+    """Only this project's errors and the system's are known to hold no secret."""
+    if hasattr(error, "exit_status"):
+        return str(error)[:MAX_ERROR]
+    return (type(error).__name__ + (" " + str(error) if isinstance(error, OSError) else ""))[:MAX_ERROR]
+
 
 class EnrollError(Exception):
     """Enrollment failed, and doing the same again is unlikely to help."""

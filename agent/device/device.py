@@ -2,7 +2,7 @@
 
 import asyncio
 
-from agent.core.errors import ConfigError, EnrollError
+from agent.core.errors import ConfigError, EnrollError, describe
 from agent.core.holder import LocalHolder
 from firmware_shims.entropy import key_material
 from firmware_shims.flash import Record
@@ -21,15 +21,7 @@ if TYPE_CHECKING:
 
     from .standalone import Standalone
 
-MAX_ERROR = 200  # characters
 RESTART_PAUSE = 5  # seconds
-
-
-def describe(error: BaseException) -> str:
-    """Only this project's errors and the system's are known to hold no secret."""
-    if hasattr(error, "exit_status"):
-        return str(error)[:MAX_ERROR]
-    return type(error).__name__ + (" " + str(error)[:MAX_ERROR] if isinstance(error, OSError) else "")
 
 
 class _Attester:
@@ -152,6 +144,7 @@ class Device:
         return self._opened
 
     def _renewed(self) -> None:
+        self.error = None
         for callback in self._callbacks:
             asyncio.create_task(self._call(callback))  # noqa: RUF006 (a board's loop holds its tasks)
 

@@ -1,18 +1,19 @@
 """The standalone role: the board speaks ACME itself."""
 
+import asyncio
 import gc
 from hashlib import sha256
 
 from agent.core import cbor, flow, schedule
 from agent.core.account import Account
 from agent.core.certificate import Certificate
+from agent.core.errors import describe
 from agent.core.notes import Notes
 from agent.core.request import Request
 from agent.core.session import Session
 from firmware_shims.flash import Record
 from hsm.board import BoardBackend
 
-from .device import describe
 from .https import BoardHttps
 from .store import read_map
 from .timekeeping import BoardClock
@@ -134,11 +135,11 @@ class Standalone:
         key: "Any" = BoardBackend().open(self._account_key)
         try:
             account = Account(session, key, ca["invitation"], ca["agree_tos"])
-            await flow.enroll(account, device.holder, request, self._notes)
+            # Each coroutine that awaits another takes C stack, and a task starts again from the bottom.
+            await asyncio.create_task(flow.enroll(account, device.holder, request, self._notes))
         finally:
             key.close()
             device.holder.close()
-        device.error = None
         self._note_arrival(self._leaf(), session.now())
 
     def _solver(self) -> "Solver | None":

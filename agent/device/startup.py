@@ -5,7 +5,9 @@ import gc
 import os
 import sys
 
-from .device import Device, describe
+from agent.core.errors import describe
+
+from .device import Device
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from hashlib import sha256
 
-from ..errors import Refused
+from ..errors import MAX_ERROR, Refused, describe
 from ..holder import MAX_CHAIN_CERTIFICATES
 
 TYPE_CHECKING = False
@@ -10,8 +10,6 @@ if TYPE_CHECKING:
     from typing import Any
 
     from .interfaces import Device
-
-MAX_ERROR = 200  # characters
 
 # Why a request was not carried out.
 UNKNOWN = 1
@@ -39,9 +37,7 @@ class Verbs:
         except Exception as error:
             self._arriving = []
             status = getattr(error, "exit_status", 0)
-            # Only this project's own errors are known to hold no secret.
-            text = str(error) if status or isinstance(error, OSError) else type(error).__name__
-            self._device.error = text = text[:MAX_ERROR]
+            self._device.error = text = describe(error)
             return {0: REFUSED if isinstance(error, Refused) else BUSY if status == 75 else FAILED, 1: text}
 
     async def _carry_out(
