@@ -55,6 +55,9 @@ def _check(role: str, given: _Given) -> None:
     for name, needed in _NEEDS.items():
         if given[name] and not given[needed]:
             raise click.UsageError(f"{_flag(name)} needs {_flag(needed)}")
+    for name, value in given.items():
+        if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+            raise click.UsageError(f"{_flag(name)} is not UTF-8 text")
     if given["gateway"] and given["uart"]:
         raise click.UsageError("give --gateway or --uart, not both")
 
@@ -143,7 +146,7 @@ def _wifi(given: _Given, usable: bool) -> tuple[str, str] | None:
         raise click.UsageError("--wifi is for a board with Wi-Fi, with --gateway or --role standalone")
     # Spaces are legal in a Wi-Fi password, even at its ends.
     password = "\n".join(line for line in read_text(file).split("\n") if line.strip()) if file else ""
-    if len(name.encode(errors="replace")) > 32:
+    if len(name.encode()) > 32:
         raise ConfigError("the name of a Wi-Fi network has at most 32 bytes")
     if file and ("\n" in password or not 8 <= len(password.encode()) <= 64):
         raise ConfigError(f"{file} does not hold a Wi-Fi password: one line of 8 to 64 characters")

@@ -92,7 +92,11 @@ def _address(link: str) -> tuple[str, int] | None:
     from hsm.userfiles.settings import parse_address
 
     if link.lower().startswith("tcp://"):
-        return parse_address(link[len("tcp://") :].rstrip("/"))
+        host, port = parse_address(link[len("tcp://") :].rstrip("/"))
+        try:
+            return host.encode("idna").decode(), port
+        except UnicodeError:
+            raise click.UsageError(f"--link has {host!r}, which is not a host name.") from None
     if "/" not in link:
         raise click.UsageError(f"--link {link} is neither a path, such as /dev/ttyGS0, nor tcp://HOST:PORT.")
     return None

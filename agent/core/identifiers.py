@@ -25,7 +25,9 @@ def _is_valid(kind: str, value: str) -> bool:
     if kind == "ip":
         return spelt_with(value, "abcdef.:" + _DIGITS, 2, 45)
     parts = value.split("/")
-    if kind not in DEVICE_TYPES or not parts[0] or any(ord(c) < 32 or 127 <= ord(c) < 160 for c in value):
+    # Control characters, and the surrogates that stand for bytes that were not text.
+    is_odd = any(code < 32 or 127 <= code < 160 or code >> 11 == 27 for code in map(ord, value))
+    if kind not in DEVICE_TYPES or not parts[0] or is_odd:
         return False
     return _is_oid(parts[1]) if len(parts) == 2 else len(parts) == 1 and kind == DEVICE_TYPES[0]
 

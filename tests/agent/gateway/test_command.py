@@ -139,3 +139,13 @@ def test_the_manuals_test_passes_with_the_fixture(tmp_path):
     (tmp_path / "test_mine.py").write_text(code_blocks("docs/gateway.md", "python")[0])
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "test_mine.py"]
     assert "1 passed" in subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+
+
+def test_a_mistyped_host_or_an_identifier_that_is_not_text_is_explained(tmp_path):
+    link = ["--state", tmp_path, "--link", "tcp://gateway..example:7443"]
+    assert "not a host name" in pkenroll("device", *link, status=2).stderr
+    files = ["--fleet-secret", tmp_path / "secret", "--out", tmp_path / "out"]
+    refused = pkenroll(
+        "gateway", "credential", *files, "--serial", "7", "--id", "hardware-module:\udce9/1.2", status=2
+    )
+    assert "is not an identifier" in refused.stderr
