@@ -87,7 +87,7 @@ def simulate(
 
 def _choose(devices: int, runtime: str | None, link: str | None, role: str) -> tuple[str, str]:
     from agent.gateway.service import SPARE_FILES, allow_files
-    from agent.simulator.micropython import find_micropython
+    from agent.simulator.micropython import can_run_micropython
 
     is_small = devices <= MAX_PROCESSES
     if role == "standalone":
@@ -95,9 +95,9 @@ def _choose(devices: int, runtime: str | None, link: str | None, role: str) -> t
             raise click.UsageError("a standalone board has no --link.")
         runtime, link = runtime or "micropython", "https"
     if runtime is None:
-        runtime = "micropython" if is_small and find_micropython() else "cpython"
+        runtime = "micropython" if is_small and can_run_micropython() else "cpython"
         if is_small and runtime == "cpython":
-            output.note("MicroPython is not installed, so the devices run on CPython")
+            output.note("MicroPython or mpy-cross is missing, so the devices run on CPython")
     link = link or ("serial" if is_small else "tcp")
     if not is_small and (runtime, link) != ("cpython", "tcp"):
         raise click.UsageError(f"more than {MAX_PROCESSES} devices need --runtime cpython --link tcp.")

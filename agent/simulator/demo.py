@@ -1,7 +1,6 @@
 """The demo: a device on a serial line gets an ML-KEM-768 certificate, and shows that it has the key."""
 
 import hashlib
-import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PublicKey
 from agent.gateway.events import Event
 
 from .errors import SimulationError
-from .micropython import find_micropython
+from .micropython import can_run_micropython
 from .simulation import Simulation
 
 SERIAL = "meter-0017"
@@ -35,14 +34,17 @@ def run_demo(folder: Path, say: Narrator) -> Outcome:
         elif event["event"] == "progress":
             say("gateway", event["detail"])
 
-    runtime = "micropython" if find_micropython() and importlib.util.find_spec("mpy_cross") else "cpython"
+    runtime = "micropython" if can_run_micropython() else "cpython"
     with Simulation(folder, on_event=hear) as simulation:
         say("CA", f"serving ACME with pk-01 at {simulation.ca.url}")
         device = simulation.add_device(runtime, "serial", "ml-kem-768", serial=SERIAL, powered=False)
         if runtime == "micropython":
             say("device", "an emulated board: real MicroPython runs the compiled bundle on a pseudo-terminal")
         else:
-            say("device", "runs on CPython; for MicroPython: pip install 'pkenroll[board,micropython]'")
+            say(
+                "device",
+                "runs on CPython; for MicroPython (x86-64): pip install 'pkenroll[board,micropython]'",
+            )
         device.power_on()
         simulation.wait_until_enrolled()
         chain = [x509.load_der_x509_certificate(certificate) for certificate in device.chain()]

@@ -2,9 +2,12 @@
 
 import asyncio
 import contextlib
+import functools
+import importlib.util
 import os
 import shutil
 import socket
+import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +16,7 @@ from typing import Any
 from agent.core.errors import ConfigError
 from agent.device import Device
 from agent.gateway.events import Report
+from board_configs import ARCHITECTURES
 
 from .background import Background
 from .cable import Faults
@@ -20,6 +24,8 @@ from .devices import SimulatedDevice, Wiring
 from .errors import SimulationError
 
 REPLY_TIMEOUT = 60  # seconds
+
+_X64_MPY_6_3 = ARCHITECTURES["x64"] << 10 | 3 << 8 | 6
 
 # The user's application: it uses the live key when the simulator asks, and on a noisy line it prints.
 _APPLICATION = """\
@@ -54,8 +60,19 @@ asyncio.create_task(chatter())
 """
 
 
+@functools.cache
 def find_micropython() -> str | None:
-    return shutil.which("micropython", path=Path(sys.executable).parent) or shutil.which("micropython")
+    """One that can load the compiled bundle, which an old one, or one on an Arm host, cannot."""
+    program = shutil.which("micropython", path=Path(sys.executable).parent) or shutil.which("micropython")
+    if program is None:
+        return None
+    probe = [program, "-c", "import sys; print(sys.implementation._mpy & 0x3FFF)"]
+    found = subprocess.run(probe, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+    return program if found.stdout.strip() == str(_X64_MPY_6_3) else None
+
+
+def can_run_micropython() -> bool:
+    return bool(find_micropython() and importlib.util.find_spec("mpy_cross"))
 
 
 @dataclass(frozen=True)
@@ -67,7 +84,7 @@ class Firmware:
         program = find_micropython()
         if program is None:
             raise ConfigError(
-                "there is no micropython command.\n"
+                "there is no micropython command of version 1.23 or later for x86-64.\n"
                 "Install it (pip install 'pkenroll[micropython]'), or use --runtime cpython"
             )
         return [program, "-X", f"heapsize={self.heap}", "main.py"]

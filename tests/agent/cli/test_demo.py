@@ -2,7 +2,7 @@ import json
 
 from cryptography import x509
 
-from agent.simulator import demo
+from agent.simulator import demo, micropython
 from tests.support import pkenroll, program
 
 
@@ -25,7 +25,10 @@ def test_the_demo_as_json():
 
 
 def test_the_demo_says_when_it_has_to_use_cpython(tmp_path, monkeypatch):
-    monkeypatch.setattr(demo, "find_micropython", lambda: None)
+    (tmp_path / "micropython").write_text("#!/bin/sh\necho 6\n")  # as a build without native code answers
+    (tmp_path / "micropython").chmod(0o755)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "python"))
+    monkeypatch.setattr(micropython, "find_micropython", micropython.find_micropython.__wrapped__)
     said = []
-    assert demo.run_demo(tmp_path, lambda _, what: said.append(what)).runtime == "cpython"
+    assert demo.run_demo(tmp_path / "demo", lambda _, what: said.append(what)).runtime == "cpython"
     assert any("runs on CPython" in line for line in said)
