@@ -128,7 +128,7 @@ class Care:
                 if der.children(certified_key(chain[0]))[0] != self._algorithm.key_id:
                     raise BadChain(f"the certified key is not {self._algorithm.name}")
                 self._note(Certificate(chain[0]))
-        except (BadChain, DeviceError, ValueError, TypeError) as error:
+        except (BadChain, DeviceError, ValueError) as error:
             self._tell("warning", detail=f"its chain will be replaced: {error}")
         self._is_examined = True
 

@@ -16,6 +16,7 @@ _SUBJECT_ALT_NAME = der.oid("2.5.29.17")
 _UNREADABLE = (
     ValueError,
     IndexError,
+    TypeError,
     x509.InvalidVersion,
     x509.DuplicateExtension,
     x509.UnsupportedGeneralNameType,
