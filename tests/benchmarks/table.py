@@ -49,7 +49,7 @@ def client_rows():
 
     yield timed("First certificate, beside uacme", first, "uacme", 1)
     yield timed("First certificate, beside certbot", first, "certbot", 0.2)
-    asked = [f"{each['requests']:g}, and {each['polls']:g} more polls" for each in (ours, certbot)]
+    asked = [f"{each['requests']:g} (further polls: {each['polls']:g})" for each in (ours, certbot)]
     yield Row("Requests for it", asked[0], f"certbot {asked[1]}", ours["requests"], 10, "")
     yield Row(
         "Peak memory for it",
@@ -139,7 +139,7 @@ def chart(rows):
         f'<path d="M{left + scale} 28V{height - 8}" stroke="black" stroke-dasharray="4"/>',
     ]
     for number, row in enumerate(rows):
-        y, width = 36 + 22 * number, round(min(row.share, 1.35) * scale)
+        y, width = 36 + 22 * number, round(min(row.share, 1.45) * scale)
         colour, label = "#3b6ea5" if row.share <= 1 else "#c4452d", f"{row.share:.0%}"
         parts += [
             f'<text x="{left - 8}" y="{y + 12}" text-anchor="end">{row.work}</text>',
