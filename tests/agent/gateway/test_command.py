@@ -14,7 +14,7 @@ from agent.gateway import fleet
 from agent.gateway.lines import SerialOptions
 from agent.gateway.settings import read_settings
 from hsm import HsmError
-from tests.support import ROOT, free_port, pkenroll
+from tests.support import ROOT, free_port, pkenroll, program
 from tests.support.link import Service, wait_until
 from tests.support.manual import code_blocks, run_page
 from tests.support.pebble import write_tls_pair
@@ -136,6 +136,7 @@ def test_the_commands_of_the_manual_run_as_written(tmp_path):
 
 
 def test_the_manuals_test_passes_with_the_fixture(tmp_path):
+    program("micropython")
     (tmp_path / "test_mine.py").write_text(code_blocks("docs/gateway.md", "python")[0])
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "test_mine.py"]
     assert "1 passed" in subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
