@@ -54,9 +54,8 @@ def mend(store: CertificateStore) -> None:
 
 async def _renew_if_due(store: CertificateStore, connection: Connection, force: bool) -> bool:
     live, staged = store.live(), store.next()
-    if live and is_revoked(store, live) and not (force or staged):
-        return False
-    if live and not (force or staged) and not await _plan(store, live, connection):
+    is_routine = not (force or staged)
+    if live and is_routine and (is_revoked(store, live) or not await _plan(store, live, connection)):
         return False
     if live and live.settings.ca == connection.session.directory_url:
         await connection.session.directory()  # an outage says nothing against new settings
