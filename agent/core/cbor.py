@@ -12,20 +12,32 @@ _SIMPLE = (False, True, None)
 
 def dumps(value: object) -> bytes:
     """Maps come out in the deterministic order of section 4.2.1."""
+    pieces: "list[bytes]" = []
+    _encode(value, pieces)
+    return b"".join(pieces)  # once: a small heap has no gaps for a copy at each depth
+
+
+def _encode(value: object, pieces: "list[bytes]") -> None:
     if value is None or isinstance(value, bool):
-        return bytes((0xF4 + _SIMPLE.index(value),))
-    if isinstance(value, int):
-        return _head(0, value) if value >= 0 else _head(1, -1 - value)
-    if isinstance(value, str):
+        pieces.append(bytes((0xF4 + _SIMPLE.index(value),)))
+    elif isinstance(value, int):
+        pieces.append(_head(0, value) if value >= 0 else _head(1, -1 - value))
+    elif isinstance(value, str):
         encoded = value.encode()
-        return _head(3, len(encoded)) + encoded
-    if isinstance(value, (bytes, bytearray)):
-        return _head(2, len(value)) + value
-    if isinstance(value, (list, tuple)):
-        return b"".join([_head(4, len(value))] + [dumps(item) for item in value])
-    if isinstance(value, dict):
-        return b"".join([_head(5, len(value))] + sorted(dumps(k) + dumps(v) for k, v in value.items()))
-    raise ValueError("not in the CBOR subset")
+        pieces += (_head(3, len(encoded)), encoded)
+    elif isinstance(value, (bytes, bytearray)):
+        pieces += (_head(2, len(value)), bytes(value))
+    elif isinstance(value, (list, tuple)):
+        pieces.append(_head(4, len(value)))
+        for item in value:
+            _encode(item, pieces)
+    elif isinstance(value, dict):
+        pieces.append(_head(5, len(value)))
+        for key in sorted(value, key=dumps):
+            _encode(key, pieces)
+            _encode(value[key], pieces)
+    else:
+        raise ValueError("not in the CBOR subset")
 
 
 def _head(major: int, number: int) -> bytes:

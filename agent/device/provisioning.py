@@ -36,8 +36,9 @@ def _open(folder: str) -> "tuple[Record, dict[str, Any]]":
 
 
 def _save(record: Record, settings: "dict[str, Any]") -> None:
+    encoded = cbor.dumps(settings)
     for _ in range(2):  # both slots, so that damage to one brings back nothing stale
-        record.write([cbor.dumps(settings)])
+        record.write([encoded])
 
 
 def _new_key() -> bytes:
@@ -67,12 +68,14 @@ def decode(encoded: bytes) -> "Any":
 
 def provision(folder: str, changed: "dict[str, Any]") -> None:
     """Replace the settings. Every key and certificate stays."""
-    record, old = _open(folder)
-    settings = {name: old[name] for name in _KEPT if name in old}
+    record, settings = _open(folder)
+    for name in list(settings):  # in place, so that the old roots are not held beside the new
+        if name not in _KEPT:
+            del settings[name]
     settings.update(changed)
     Record(folder + "/pair").reserve(_PAIR_SIZE)
     Record(folder + "/staged", 1).reserve(_SMALL_SIZE)
     if "ca" in settings:
         Record(folder + "/notes").reserve(_SMALL_SIZE)
-        settings["account_key"] = old.get("account_key") or _new_key()
+        settings["account_key"] = settings.get("account_key") or _new_key()
     _save(record, settings)

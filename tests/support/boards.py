@@ -149,8 +149,8 @@ class ReplBoard:
     does. `noise` is some bytes, and what the line turns them into.
     """
 
-    def __init__(self, folder, platform=None):
-        self.folder, self.cut_at = folder, None
+    def __init__(self, folder, platform=None, heap="128K"):
+        self.folder, self.cut_at, self._heap = folder, None, heap
         self.noise = (b"sys.platform", repr(platform).encode().ljust(12)) if platform else (b"", b"")
         self.heard = self.said = b""
         (folder / "lib").mkdir(parents=True)
@@ -170,7 +170,7 @@ class ReplBoard:
     def _boot(self):
         tty.setraw(self._terminal)
         ends = dict.fromkeys(("stdin", "stdout", "stderr"), self._terminal)
-        command = ["env", "MICROPYPATH=:.frozen:lib", program("micropython"), "-X", "heapsize=128K"]
+        command = ["env", "MICROPYPATH=:.frozen:lib", program("micropython"), "-X", f"heapsize={self._heap}"]
         self._process = subprocess.Popen(command, cwd=self.folder, **ends)
         banner = b""
         while not banner.endswith(b">>> "):

@@ -74,9 +74,8 @@ def check_modules(repl: Repl, parts: frozenset[str]) -> None:
 
 def check_kernels(repl: Repl, parts: frozenset[str]) -> None:
     """Run each kernel once with a throwaway key, against the cryptography library."""
-    checks = {"ml-kem": _ml_kem_works, "ec": _p256_works, "attest": _p256_works, "https": _p256_works}
-    for works in {checks[part] for part in parts & checks.keys()}:
-        if not works(repl):
+    for needed_by, works in (({"ml-kem"}, _ml_kem_works), ({"ec", "attest", "https"}, _p256_works)):
+        if parts & needed_by and not works(repl):
             raise BoardError(
                 "the board computed a wrong result in a cryptographic self-test, so it was not provisioned.\n"
                 "Please report this, with the board and its firmware version"
@@ -89,11 +88,11 @@ def _ml_kem_works(repl: Repl) -> bool:
     seed = os.urandom(64)
     public = MLKEM768PrivateKey.from_seed_bytes(seed).public_key()
     secret, ciphertext = public.encapsulate()
-    repl.run(f"import hashlib\nfrom firmware_shims import mlkem\n_k = mlkem.keygen(768, {seed!r})")
-    found = repl.value(
-        f"(hashlib.sha256(_k[0]).digest(), bytes(mlkem.decapsulate(768, _k[1], {ciphertext!r})))"
-    )
-    repl.run("del _k")
+    repl.run(f"from firmware_shims import mlkem\n_k = mlkem.keygen(768, {seed!r})")
+    repl.assign("_c", ciphertext)
+    found = repl.value("(hashlib.sha256(_k[0]).digest(), bytes(mlkem.decapsulate(768, _k[1], _c)))")
+    # Provisioning needs the room. It needs P-256 too, which stays: an ESP32 never frees native code.
+    repl.clear_heap()
     return bool(found == (hashlib.sha256(public.public_bytes_raw()).digest(), secret))
 
 

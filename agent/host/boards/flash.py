@@ -9,7 +9,7 @@ from agent.core.errors import ConfigError
 from agent.core.identifiers import DEVICE_TYPES
 from board_configs import Board
 
-from . import checks, install, sources
+from . import checks, install
 from .bundle import Features, build_parts
 from .install import STATE
 from .repl import Repl, open_repl
@@ -18,17 +18,6 @@ from .repl import Repl, open_repl
 _KEY_PARTS = frozenset({"ec", "ml-kem", "attest"})
 _ROLE_PARTS = frozenset({"serial", "tcp", "https"})
 
-# The unix port is not reset, and boot.py may have loaded the code that has just been replaced.
-_LOAD = f"""
-globals().clear()
-import gc, os, sys
-for _m in list(sys.modules):
-    if _m.split('.')[0] in {sources.PACKAGES}:
-        del sys.modules[_m]
-sys.path.append('lib')
-gc.collect()
-from agent.device import Device, Record, provisioning, read_map
-"""
 _STORED = f"read_map(Record('{STATE}/settings'))"
 
 
@@ -83,9 +72,11 @@ def flash(
         bundle = None if frozen else build_parts(board, parts | {"device"})
         written = install.write_code(repl, bundle, present) if bundle else 0
         report(f"wrote and verified {written} files")
-        repl.run(_LOAD)
+        # The unix port is not reset, and boot.py may have loaded the code that has just been replaced.
+        repl.clear_heap()
         checks.check_modules(repl, parts)
         checks.check_kernels(repl, parts)
+        repl.run("from agent.device import Device, Record, provisioning, read_map")
         if provisioning and settings:
             _provision(repl, settings, provisioning.certify)
         if bundle:
@@ -131,7 +122,7 @@ def _provision(
             )
         # The key is stored before it is certified, so a second try certifies the same one.
         settings = settings | {"x5c": certify(repl.value(f"provisioning.attestation_key('{STATE}')"), wanted)}
-    elif _stored(repl, "x5c") and not set(wanted) <= set(_stored(repl, "identifiers")):
+    elif repl.value(f"'x5c' in {_STORED}") and not set(wanted) <= set(_stored(repl, "identifiers")):
         raise ConfigError("the board's attestation key was certified for other identifiers.\nAdd --attest")
     repl.assign("_s", cbor.dumps(settings))
     repl.run(f"_s = provisioning.decode(_s)\nprovisioning.provision('{STATE}', _s)\ndel _s")

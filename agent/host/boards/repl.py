@@ -11,6 +11,8 @@ from typing import Any
 from agent.core.errors import ConfigError, EnrollError
 from agent.core.wire import quoted
 
+from .sources import PACKAGES
+
 ENTER_ATTEMPTS = 3  # opening the port may reset the board, which then misses the first
 ENTER_TIMEOUT = 4  # seconds
 RUN_TIMEOUT = 30
@@ -19,6 +21,19 @@ MAX_DEPTH = 8
 _CHUNK = 512
 _FOLDER = 0x4000
 _FULL = ("OSError: 28", "ENOSPC", "EACCES")  # FAT gives the last when it has no room for a folder
+
+# Without the threshold, what lasts is strewn among garbage, and a heap that is half free has no gap of 2 KB.
+_CLEAR_HEAP = f"""
+globals().clear()
+import gc, os, sys
+for _m in list(sys.modules):
+    if _m.split('.')[0] in {PACKAGES}:
+        del sys.modules[_m]
+if 'lib' not in sys.path:
+    sys.path.append('lib')
+gc.collect()
+gc.threshold(gc.mem_free() // 64)
+"""
 
 
 class BoardError(EnrollError):
@@ -54,10 +69,16 @@ class Repl:
         printed, traceback = self._transport.exec_raw(code, timeout=RUN_TIMEOUT)
         if traceback:
             lines = traceback.decode(errors="replace").splitlines()
-            cause = quoted(" ".join(line for line in lines[1:] if not line.startswith(" ")))
+            # Running out of memory while compiling gives no traceback, and so no heading.
+            cause = quoted(" ".join(line for line in lines if not line.startswith((" ", "Traceback"))))
             if any(sign in cause for sign in _FULL):
                 raise BoardError(
                     "the board's file system is full or read-only.\nMake room, then flash it again"
+                )
+            if cause.startswith("MemoryError"):
+                raise BoardError(
+                    "the board ran out of memory.\n"
+                    "Reset it and flash again. If that fails too, give it fewer roots or identifiers"
                 )
             raise BoardError(f"the board failed: {cause}")
         return str(printed.decode(errors="replace"))
@@ -69,6 +90,10 @@ class Repl:
             return ast.literal_eval(printed.partition("<pkenroll>")[2].rpartition("</pkenroll>")[0])
         except (SyntaxError, ValueError):
             raise BoardError("the board's answer was garbled.\nFlash it again") from None
+
+    def clear_heap(self) -> None:
+        """Drop every global and every module of ours, and keep what is loaded from now on packed."""
+        self.run(_CLEAR_HEAP)
 
     def assign(self, name: str, content: bytes) -> None:
         """Give a global of the board these bytes, and verify them."""

@@ -11,11 +11,14 @@ from cryptography import x509
 from agent.core import cbor
 from agent.device import Device
 from agent.host.boards import repl
+from agent.host.boards.settings import MAX_ROOT_BYTES
 from agent.simulator.simulation import Simulation
 from firmware_shims.flash import Record
+from hsm.userfiles.pem import read_certificates
 from tests.support import pkenroll
 from tests.support.boards import CHIP_ID, wait_until
 from tests.support.cortex_m import compiled
+from tests.support.pebble import write_tls_pair
 
 MAIN = b"import asyncio\r\nprint('caf\xc3\xa9 is open')\r\n"
 BOOT = b"print('booting')\n"
@@ -123,6 +126,33 @@ def test_a_board_flashed_as_standalone_enrolls_by_invitation(plug_in, power_on, 
     second = x509.load_der_x509_certificate(enrolled(board, power_on, first)[0][0])
     assert second.subject.rfc4514_string() == "CN=two.plant.example"
     assert settings(board)["account_key"] == account
+
+
+def test_the_largest_role_with_the_most_roots_is_flashed_twice_without_a_reset(plug_in, start_ca, tmp_path):
+    board, ca, roots = plug_in(), start_ca(), tmp_path / "roots.pem"
+    roots.write_bytes(ca.root.read_bytes())
+    while sum(map(len, read_certificates(roots))) < MAX_ROOT_BYTES - 512:
+        roots.write_bytes(roots.read_bytes() + write_tls_pair(tmp_path)[0].read_bytes())
+    options = ["--role", "standalone", "--ca", ca.url, "--trust", roots, "--key-type", "ml-kem-1024"]
+    options += ["--id", "permanent-identifier:{serial}", "--attest", "--ca-dir", ca.folder]
+    for server in ("127.0.0.1", "127.0.0.2"):
+        flash(board, *options, "--ntp", server)
+        stored = settings(board)["ca"]
+        assert (stored["roots"], stored["ntp"][0]) == (read_certificates(roots), server)
+
+
+def test_a_board_with_too_little_memory_is_told_so_and_is_not_locked(plug_in, relayed):
+    board = plug_in(heap="40K")
+    (board.folder / "main.py").write_bytes(MAIN)
+    assert "ran out of memory.\nReset it" in flash(board, *relayed, "--lock", status=1)["error"]
+    assert [path.read_bytes() for path in board.folder.glob("*.py")] == [MAIN]
+
+
+def test_a_board_with_no_room_to_compile_a_command_is_understood(plug_in):
+    board = plug_in(heap="40K")
+    with repl.open_repl(board.port, 115200) as console, pytest.raises(repl.BoardError, match="out of memory"):
+        console.run("a = 1\n" * 2000)
+    assert b"Traceback" not in board.said
 
 
 def test_no_file_of_the_users_is_lost(plug_in, relayed):
