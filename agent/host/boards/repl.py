@@ -152,9 +152,15 @@ class Repl:
 
     def write(self, path: str, content: bytes) -> None:
         self.run(f"_f = open({path!a}, 'wb')")
-        for start in range(0, len(content), _CHUNK):
-            self.run(f"_f.write({content[start : start + _CHUNK]!r})")
-        self.run("_f.flush()\n_f.close()")
+        try:
+            for start in range(0, len(content), _CHUNK):
+                self.run(f"_f.write({content[start : start + _CHUNK]!r})")
+            self.run("_f.flush()\n_f.close()")
+        except BoardError:
+            # Left for the collector to close, it would on FAT overwrite the entry of its replacement.
+            with suppress(BoardError):
+                self.run("_f.close()")
+            raise
         if not self.holds(path, content):
             raise BoardError(
                 f"{path} on the board is not what was written.\nCheck the cable, and flash again"

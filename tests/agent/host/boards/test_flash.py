@@ -233,6 +233,7 @@ def test_a_boards_own_file_systems_are_flashed_and_a_full_one_is_explained(plug_
     assert "Error" not in board.type(f"import disk; disk.mount({kind!r}, {main!r})")
     assert "file system is full" in flash(board, *relayed, "--serial", "7", status=1)["error"]
     board.type("import os; os.remove('log')")
+    assert "Error" in board.type("_f.write(b'x')")  # closed, so that no stale entry is written later
     assert flash(board, *relayed, "--serial", "7")["identifiers"] == ["dns:7.sim.example"]
     assert "mine" in board.type("execfile('user_main.py')")
 
