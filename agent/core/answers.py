@@ -44,7 +44,9 @@ class Answers:
         if dialect.challenge:
             for challenge in checks.proof_challenges(declared, authorizations):
                 if challenge.get("status") == "pending" and not dialect.delivered:
-                    self._proofs.append((challenge, checks.challenge_input(declared, challenge)))
+                    # Not the whole challenge: a board needs the room of its ciphertext for the proof.
+                    kept = {"type": dialect.challenge, "url": challenge.get("url")}
+                    self._proofs.append((kept, checks.challenge_input(declared, challenge)))
         for authorization in authorizations:
             if authorization["status"] == "pending":
                 if dialect.delivered:

@@ -51,7 +51,9 @@ def check_order(declared: Declared, order: "Json") -> None:
     urls = member(order, "authorizations", list)
     if len(urls) > 2 * len(echoed) or not all(isinstance(url, str) for url in urls):
         raise BadReply("the CA's reply has no valid `authorizations`")
-    if declared.dialect.name == "pk-01" and order.get("popKey") != declared.key:
+    if order.get("popKey") == declared.key:
+        declared.key = order.get("popKey")  # a board has no room for both copies
+    elif declared.dialect.name == "pk-01":
         raise BadReply("the CA's order holds another popKey than was sent")
 
 

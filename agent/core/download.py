@@ -34,10 +34,10 @@ async def download(account: "Account", request: "Request", url: str) -> "list[by
 def _chain(response: "Response", ca_time: "int | None") -> "list[bytes]":
     try:
         chain = chain_from_pem(response.body)
-        certificates = [Certificate(encoded) for encoded in chain]
+        ends = [Certificate(encoded).not_after for encoded in chain]
     except ValueError as error:
         raise BadReply(f"the CA's certificate chain cannot be read: {error}") from None
-    if ca_time and certificates[0].not_after <= ca_time:
+    if ca_time and ends[0] <= ca_time:
         # It would replace a pair that may still work, and be due at once, again and again.
         raise BadReply("the certificate has already expired, by the CA's own clock")
     return chain

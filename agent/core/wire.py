@@ -46,7 +46,9 @@ class Problem(EnrollError):
 def quoted(text: object) -> str:
     """Someone else's words, cut to one short line without control characters."""
     line = " ".join(str(text)[:MAX_DETAIL].split())
-    return "".join("?" if ord(c) < 32 or 127 <= ord(c) < 160 else c for c in line)
+    # Slices, because MicroPython keeps for good each different character that iterating gives.
+    characters = (line[at : at + 1] for at in range(len(line)))
+    return "".join("?" if ord(c) < 32 or 127 <= ord(c) < 160 else c for c in characters)
 
 
 def _describe(document: object) -> "tuple[str, str]":

@@ -16,34 +16,36 @@ if TYPE_CHECKING:
 APPLICATION = "user_main.py"
 TIGHT_HEAP = 65536  # free bytes
 
+_PACKING = 1024  # bytes allocated between collections
+
 _device: "Device | None" = None
 _queue: object = None
 
 
-def _pack_heap() -> None:
-    """Collect often in a tight heap. Otherwise what lasts is strewn among garbage, and no large gap stays."""
+def _load() -> Device:
+    """Load all that stays for good, now: months later the application's heap may have no gap for it."""
     collector: "Any" = gc
+    threshold = collector.threshold()
+    # Unless the collector runs often, what lasts is strewn among garbage, and no large gap stays.
     collector.collect()
-    if collector.mem_free() < TIGHT_HEAP and collector.threshold() < 0:
-        collector.threshold(collector.mem_free() // 32)
-
-
-def _load_kernels() -> None:
-    """They stay for good, and months later the application's heap may have no gap for their code."""
-    for kernel in ("p256", "mlkem"):
-        try:
-            __import__("firmware_shims." + kernel)
-        except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
-            pass
+    collector.threshold(_PACKING)
+    try:
+        for kernel in ("p256", "mlkem"):
+            try:
+                __import__("firmware_shims." + kernel)
+            except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
+                pass
+        return Device(os.getcwd().rstrip("/") + "/pkenroll")
+    finally:
+        collector.collect()
+        is_tight = threshold < 0 and collector.mem_free() < TIGHT_HEAP
+        collector.threshold(collector.mem_free() // 32 if is_tight else threshold)
 
 
 def start() -> Device:
     """The board's one Device. It works whenever the application's asyncio loop runs."""
     global _device, _queue
-    if _device is None:
-        _pack_heap()
-        _load_kernels()
-    _device = _device or Device(os.getcwd().rstrip("/") + "/pkenroll")
+    _device = _device or _load()
     loop: "Any" = asyncio
     # asyncio.new_event_loop() drops every task, and shows only in this queue's being another.
     if _queue is not loop.core._task_queue:

@@ -2,7 +2,7 @@
 
 MicroPython spends more heap on a module's name, path and tables than most of ours spend on code, and
 littlefs gives each file a block. Each kernel becomes one module, in which nothing but names has changed, and
-still loads on first use. All the rest becomes `agent.device`, less the pages of a standalone board.
+still loads on first use. All the rest becomes `agent.device`, less its pages.
 """
 
 import ast
@@ -10,7 +10,7 @@ import builtins
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from .paging import choose_pages, page_out
+from .paging import PAGES, START_PAGES, choose_pages, page_out, warm_up
 from .scopes import Renamer, Symbol, bound_names
 from .shortening import shorten
 from .shrinking import pool_constants, reachable
@@ -55,14 +55,15 @@ def _link_device(program: "_Program") -> dict[Path, str]:
     aside = program.rename(_PROVISIONING)
     main = reachable(program.merge(without=_PROVISIONING), set(offered.values()), aside)
     own = program.names_of((_PROVISIONING, name) for name in ("attestation_key", "decode", "provision"))
-    # Only a board that runs the flow is short enough of heap to need pages.
-    has_pages = "agent.core.flow" in program.origins.values()
-    homes = choose_pages(main, program.origins, set(offered.values())) if has_pages else {}
+    # Only a board that runs the flow is so short of heap that it loads pages as it works.
+    runs_flow = "agent.core.flow" in program.origins.values()
+    homes = choose_pages(main, program.origins, set(offered.values()), PAGES if runs_flow else START_PAGES)
+    main.sort(key=homes.__contains__)
     shorten(main + aside, {*offered.values(), *own.values()})
     main, pages = page_out(main + aside, homes | dict.fromkeys(aside, "provisioning"))
     texts = {"provisioning": _text(pages.pop("provisioning"), own)}
     texts |= {name: _text(pool_constants(page, is_page=True), {}) for name, page in pages.items()}
-    texts["__init__"] = _text(pool_constants(main), offered)
+    texts["__init__"] = _text(pool_constants(main) + (warm_up(pages) if runs_flow else []), offered)
     return {Path("agent", "device", f"{name}.py"): text for name, text in texts.items()}
 
 

@@ -5,39 +5,52 @@ free again while ML-KEM and the CA's longest replies need it.
 """
 
 import ast
+from collections import Counter
 from collections.abc import Iterable
 
 from .scopes import bound_names
+from .shortening import rename_globals
 from .subset import reassigned
 
 # page: what goes there. A module stands for its functions. Each import makes a class anew, so only
 # short-lived classes that nothing catches or compares are named; of the others, single methods can go.
-PAGES = {
+# A page that is reached again through code that stays is loaded twice, so a caller and such a callee are
+# on different pages. The heap is fullest during the proof, so no page is loaded then.
+START_PAGES = {
+    "_holder": "identifiers holder.LocalHolder.__init__",
+    "_start": "device.Device.__init__ flash.Record.reserve standalone.Standalone.__init__",
+}
+PAGES = START_PAGES | {
     "_account": "account.Account._create account.Account.find account.Account.update jws.account_binding",
-    "_answer": "answers.Answers._prepare holder.LocalHolder.attest packed packed.PackedAttester",
+    "_agree": "flow._Flow._agree_on_order flow._Flow._authorizations flow._Flow._plan",
+    "_answer": "answers.Answers._prepare",
+    "_attest": "holder.LocalHolder.attest",
+    "_begin": "holder.LocalHolder.begin holder.LocalHolder._staged_key board.BoardBackend.generate",
     "_cbor": "cbor cbor._Reader",
     "_chain": "certificate certificate.Certificate",
+    "_clock": "clock.write timekeeping.BoardClock.raise_floor timekeeping.BoardClock.set",
     "_csr": "csr holder.LocalHolder.csr",
     "_dialect": "negotiation",
-    "_download": "download",
+    "_download": "download certificate.chain_from_pem",
     "_failure": "answers.failure_of flow._Flow._why_not negotiation.unsupported session.Session._failure"
     " wire.Response.links wire._describe",
     "_finalize": "flow._Flow._finalize",
+    "_http": "http http.Reply https.split_url",
     "_http01": "http01.Http01",
     "_install": "holder.LocalHolder.install",
     "_jws": "jws",
-    "_key": "algorithms algorithms.Algorithm.__init__ der.oid board.BoardBackend.generate"
-    " board.BoardBackend._pool",
+    "_kind": "algorithms",
     "_ntp": "sntp standalone.Standalone._ask_ntp standalone.Standalone._wait_for_time",
-    "_order": "order holder.LocalHolder.begin holder.LocalHolder._staged_key",
+    "_oid": "algorithms.Algorithm.__init__ der.oid",
+    "_order": "order",
+    "_packed": "packed packed.PackedAttester",
     "_place": "placing",
     "_plan": "checks answers.Answers.plan answers.Answers._plan_claim answers.Answers._plan_delivery",
+    "_pool": "board.BoardBackend._pool",
     "_schedule": "schedule standalone.Standalone._until_due",
-    "_start": "identifiers device.Device.__init__ holder.LocalHolder.__init__ flash.Record.reserve"
-    " standalone.Standalone.__init__ startup._pack_heap",
     "_store": "flash.Record.write",
     "_times": "timestamps session.Session.retry_after",
-    "_tls": "tls_stream.TlsStream._connect",
+    "_tls": "sockets.connect sockets._reach tls_stream.TlsStream._connect",
 }
 
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
@@ -49,14 +62,24 @@ def _page(name):
     globals().pop(name)
     return module
 """
+# MicroPython keeps a page's names for good. Met first in mid-enrollment, they would split its largest gap.
+_WARM_UP = """
+for _name in {}.split():
+    __import__("gc").collect()
+    try:
+        _page(_name)
+    except Exception:  # the application must start all the same, and use tries again
+        pass
+"""
 
 
 def choose_pages(
-    statements: list[ast.stmt], origins: dict[ast.stmt, str], public: set[str]
+    statements: list[ast.stmt], origins: dict[ast.stmt, str], public: set[str], table: dict[str, str]
 ) -> dict[ast.stmt, str]:
     """The page of each statement that has one. A method with one is added to `statements`, as a function."""
-    wanted = {name: page for page, names in PAGES.items() for name in names.split()}
+    wanted = {name: page for page, names in table.items() for name in names.split()}
     pages: dict[ast.stmt, str] = {}
+    members = Counter(name for s in statements if isinstance(s, ast.ClassDef) for name in bound_names(s))
     for statement in list(statements):
         if not isinstance(statement, (*_FUNCTIONS, ast.ClassDef)):
             continue
@@ -65,11 +88,13 @@ def choose_pages(
         page = wanted.get(name) or (isinstance(statement, _FUNCTIONS) and wanted.get(module))
         if page:
             pages[statement] = page
+        detached = {}
         for at, member in enumerate(statement.body if isinstance(statement, ast.ClassDef) else []):
             if isinstance(member, _FUNCTIONS) and f"{name}.{member.name}" in wanted:
-                pages[member] = wanted[f"{name}.{member.name}"]
+                pages[member], detached[member.name] = wanted[f"{name}.{member.name}"], member
                 statement.body[at] = _detach(member, f"_{statement.name}_{member.name}")
                 statements.append(member)
+        _call_directly(detached, members)
     _follow(statements, pages, public)
     return pages
 
@@ -105,14 +130,26 @@ def _detach(method: ast.FunctionDef | ast.AsyncFunctionDef, name: str) -> ast.st
     return stub
 
 
+def _call_directly(methods: dict[str, ast.FunctionDef | ast.AsyncFunctionDef], members: Counter[str]) -> None:
+    """Among one class's detached methods, so that a page does not load itself again through the class.
+
+    Only if no other class has the name, which could override it, and the call leaves nothing to a default.
+    """
+    for node in (node for method in methods.values() for node in ast.walk(method)):
+        match node:
+            case ast.Call(ast.Attribute(ast.Name("self") as owner, name), given, []) if name in methods:
+                if members[name] == 1 and len(given) + 1 == len(methods[name].args.args):
+                    node.func, node.args = ast.Name(methods[name].name, ast.Load()), [owner, *given]
+
+
 class _Redirector(ast.NodeTransformer):
-    def __init__(self, homes: dict[str, str]) -> None:
+    def __init__(self, homes: dict[str, tuple[str, str]]) -> None:
         self._homes = homes
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if node.id not in self._homes:
             return node
-        return ast.parse(f"_page({self._homes[node.id]!r}).{node.id}", mode="eval").body
+        return ast.parse("_page({!r}).{}".format(*self._homes[node.id]), mode="eval").body
 
 
 def page_out(
@@ -126,12 +163,25 @@ def page_out(
     groups: dict[str, list[ast.stmt]] = {"": []}
     for statement in statements:
         groups.setdefault(pages.get(statement, ""), []).append(statement)
-    homes = {name: page for page in groups if page for name in bound_names(ast.Module(groups[page], []))}
+    own = {page: _page_names(group) if page else {} for page, group in groups.items()}
+    homes = {name: (page, short) for page in own for name, short in own[page].items()}
     for page, group in groups.items():
-        redirector = _Redirector({name: home for name, home in homes.items() if home != page})
+        redirector = _Redirector({name: home for name, home in homes.items() if home[0] != page})
         group[:] = [redirector.visit(statement) for statement in group]
+        rename_globals(group, own[page])
     resident = (ast.parse(_LOADER).body if homes else []) + groups.pop("")
     return resident, {page: _borrowing(resident, group) for page, group in groups.items()}
+
+
+def _page_names(group: list[ast.stmt]) -> dict[str, str]:
+    """All pages use the same private names: past about 600, MicroPython's table of names takes 7 KB more."""
+    names = sorted(bound_names(ast.Module(group, [])))
+    return {name: f"_p{i}" if name.startswith("_") else name for i, name in enumerate(names)}
+
+
+def warm_up(pages: Iterable[str]) -> list[ast.stmt]:
+    """Statements that load each page once, to follow what stays."""
+    return ast.parse(_WARM_UP.format(repr(" ".join(pages)))).body
 
 
 def _check(statements: list[ast.stmt], paged: list[ast.stmt]) -> None:

@@ -14,6 +14,7 @@ def shorten(statements: list[ast.stmt], public: set[str]) -> None:
     """Rename globals, members that begin with one underscore, and parameters that are only positional.
 
     What is in `public` keeps its name and those of its parameters. No local may have a global's name.
+    The first statements get the names that members get too.
     """
     nodes = [node for statement in statements for node in ast.walk(statement)]
     classes = [statement for statement in statements if isinstance(statement, ast.ClassDef)]
@@ -27,12 +28,13 @@ def shorten(statements: list[ast.stmt], public: set[str]) -> None:
 
     used = {node.id for node in nodes if isinstance(node, ast.Name)}
     imported = {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
-    shared = _assign(bound_names(ast.Module(statements, [])) - public - imported, used)
+    defined = [
+        name for s in statements for name in sorted(bound_names(ast.Module([s], [])) - public - imported)
+    ]
+    shared = _assign(dict.fromkeys(defined), used)
     # A class's body sees both its members and the globals, so there the two must differ.
-    members = _assign(_private_members(nodes, classes), used | _seen_by_classes(classes, shared))
-    _rename(statements, shared)
-    for statement in statements:
-        _rename_definition(statement, shared)
+    members = _assign(sorted(_private_members(nodes, classes)), used | _seen_by_classes(classes, shared))
+    rename_globals(statements, shared)
     for member in (member for owner in classes for member in owner.body):
         _rename_definition(member, members)
         _rename(_outside_of_body(member), members)
@@ -41,9 +43,15 @@ def shorten(statements: list[ast.stmt], public: set[str]) -> None:
             node.attr = members.get(node.attr, node.attr)
 
 
+def rename_globals(statements: list[ast.stmt], names: dict[str, str]) -> None:
+    _rename(statements, names)
+    for statement in statements:
+        _rename_definition(statement, names)
+
+
 def _assign(names: Iterable[str], taken: set[str]) -> dict[str, str]:
     short = ("_" + "".join(letters) for size in count(1) for letters in product(ascii_letters, repeat=size))
-    return dict(zip(sorted(names), (name for name in short if name not in taken), strict=False))
+    return dict(zip(names, (name for name in short if name not in taken), strict=False))
 
 
 def _private_members(nodes: list[ast.AST], classes: list[ast.ClassDef]) -> set[str]:

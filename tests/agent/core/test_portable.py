@@ -51,3 +51,16 @@ def test_every_module_loads_on_micropython():
     ]
     result = micropython("".join(f"import agent.core.{path.stem}\n" for path in files) + "print('loaded')")
     assert result.stdout == "loaded\n", result.stderr
+
+
+def test_quoting_a_cas_words_takes_no_memory_for_good_on_micropython():
+    script = """if 1:
+        import micropython
+        from agent.core.wire import quoted
+        words = b"".join(bytes((0xC4, 0x80 + i)) for i in range(60)).decode()
+        micropython.qstr_info()
+        print(quoted(words) == words)
+        micropython.qstr_info()
+    """
+    before, same, after = micropython(script).stdout.splitlines()
+    assert (same, after) == ("True", before)

@@ -94,7 +94,13 @@ def assert_holds_its_kem_key(state):
 
 
 @pytest.mark.parametrize(
-    ("attest", "issuer", "heap"), [(False, "p256", HEAP), (True, "p256", HEAP), (False, "ml-dsa-65", "256K")]
+    ("attest", "issuer", "heap"),
+    [
+        (False, "p256", HEAP),
+        (True, "p256", HEAP),
+        (True, "p256", "136K"),  # so roomy at start-up that nothing forces the kernels to lie close together
+        (False, "ml-dsa-65", "192K"),
+    ],
 )
 def test_ml_kem_enrolls_and_renews_in_the_cas_window(tmp_path, start_ca, power_on, attest, issuer, heap):
     clock = Offset()

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from agent.host.boards import launchers
-from tests.support.boards import MACHINE, bundle, provision_relayed
+from tests.support.boards import MACHINE, bundle, provision_relayed, run_script
 
 PROMPT = ">>> "
 RESET = "[hard reset]"
@@ -56,6 +56,13 @@ def test_the_device_goes_on_when_the_application_ends_or_fails(boot, locked, end
 
 def test_the_kernel_is_loaded_before_the_application_can_break_up_the_heap(boot):
     boot("import sys; print('loaded:', 'firmware_shims.mlkem' in sys.modules)", False).expect("loaded: True")
+
+
+@pytest.mark.parametrize(("own", "heap"), [(-1, "1M"), (8192, "1M"), (8192, "128K")])
+def test_start_leaves_the_collector_as_it_was_if_there_is_room_or_the_user_has_set_it(tmp_path, own, heap):
+    provision_relayed(tmp_path)
+    script = "import gc, agent.device\ngc.threshold(data)\nagent.device.start()\nreport(gc.threshold())"
+    assert run_script(tmp_path, bundle(), script, own, heap) == [own]
 
 
 def test_the_device_outlives_the_applications_new_event_loop(boot):

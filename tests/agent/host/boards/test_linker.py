@@ -1,6 +1,9 @@
 import ast
 import builtins
 import os
+import re
+import shutil
+import subprocess
 import symtable
 import textwrap
 from pathlib import Path
@@ -13,12 +16,12 @@ from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 import board_configs
 from agent.host.boards import Features, build, linker, sources
 from agent.host.boards.bundle import PARTS, modules
-from agent.host.boards.paging import PAGES, page_out
+from agent.host.boards.paging import PAGES, choose_pages, page_out
 from agent.host.boards.scopes import bound_names
 from agent.host.boards.shortening import shorten
 from agent.host.boards.shrinking import pool_constants, reachable
 from tests.support import cortex_m
-from tests.support.boards import bundle, run_script
+from tests.support.boards import bundle, micropython, run_script
 
 MODULES = {
     "p/__init__.py": "from .a import twice",
@@ -183,6 +186,46 @@ def test_every_page_loads_and_is_forgotten_again(tmp_path):
         report([name for name in data if name in dir(agent.device)])
     """
     assert run_script(tmp_path, built, script, list(PAGES)) == [["agent.device"], []]
+
+
+def test_a_standalone_bundle_leaves_room_for_names_and_its_pages_add_none_later(tmp_path):
+    """MicroPython's table of names grows by 7 KB in one piece at 620, and never shrinks."""
+    script = f"""if 1:
+        import agent.device, firmware_shims.mlkem, firmware_shims.p256, micropython
+        micropython.qstr_info()
+        for page in {" ".join(PAGES)!r}.split():
+            agent.device._page(page)
+        micropython.qstr_info()
+    """
+    built = bundle(link="https", attest=True, more=("ec", "http-01", "ntp"))
+    printed = subprocess.check_output(micropython(built, "-c", script), cwd=tmp_path, text=True)
+    before, after = map(int, re.findall(r"n_qstr=(\d+)", printed))
+    assert before == after < 560
+
+
+def test_a_damaged_page_does_not_stop_the_application_from_starting(tmp_path):
+    built = shutil.copytree(bundle(link="https"), tmp_path / "built")
+    (built / "lib/agent/device/_plan.mpy").write_bytes(b"damaged")
+    assert run_script(tmp_path, built, "from agent.device import start\nreport(callable(start))") == [True]
+
+
+def test_paged_methods_call_each_other_directly_unless_that_would_change_something():
+    text = textwrap.dedent("""
+        class Base:
+            def outer(self): return self.plain(1), self.defaulted(), self.overridden()
+            def plain(self, number): return number
+            def defaulted(self, number=2): return number
+            def overridden(self): return 0
+        class Derived(Base):
+            def overridden(self): return 3
+    """)
+    statements, namespace = ast.parse(text).body, {}
+    table = {"_one": "m.Base.outer m.Base.plain m.Base.defaulted m.Base.overridden"}
+    choose_pages(statements, dict.fromkeys(statements, "m"), set(), table)
+    changed = linker._text(statements, {})
+    exec(changed, namespace)
+    assert namespace["Derived"]().outer() == (1, 2, 3)
+    assert "(_Base_plain(self, 1), self.defaulted(), self.overridden())" in changed
 
 
 def pooled_text(tree):
