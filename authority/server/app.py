@@ -1,8 +1,8 @@
 """The ASGI application: HTTP in, a handler on a worker thread, HTTP out."""
 
-import asyncio
 import concurrent.futures
 import email.utils
+import functools
 import ipaddress
 import logging
 import re
@@ -20,6 +20,7 @@ from ..errors import AuthorityError, Problem, try_later
 from ..wire import compact
 from . import routes
 from .metrics import Metrics
+from .turns import Turns
 
 # The longest request holds a CSR signed with SLH-DSA-256f: 50 KB, encoded twice.
 MAX_BODY_BYTES = 128 * 1024
@@ -40,6 +41,8 @@ class Application:
         self._rate = Rate(self._settings.limits.requests_per_address, "requests from one address")
         self._waiting = 0
         self.pool = concurrent.futures.ThreadPoolExecutor(THREADS, "handler")
+        # With PostgreSQL a handler mostly waits, and then threads do help.
+        self._turns = Turns(self.pool, THREADS if service.ca.database.is_shared else 1)
 
     async def __call__(
         self, scope: _Message, receive: _Receive, send: Callable[..., Awaitable[None]]
@@ -79,8 +82,7 @@ class Application:
             raise try_later("the CA is busy")
         self._waiting += 1
         try:
-            loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(self.pool, _run, route, request, arguments, method)
+            return await self._turns.run(functools.partial(_run, route, request, arguments, method))
         finally:
             self._waiting -= 1
 

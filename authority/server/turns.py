@@ -1,0 +1,24 @@
+"""Running handlers in turn, because threads that share the interpreter only slow each other."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import TypeVar
+
+TURN_SECONDS = 0.01
+
+_T = TypeVar("_T")
+
+
+class Turns:
+    """Up to `count` jobs have a turn. One that is slow, as a token or a disk can be, goes on without it."""
+
+    def __init__(self, pool: Executor, count: int) -> None:
+        self._pool = pool
+        self._turns = asyncio.Semaphore(count)
+
+    async def run(self, job: Callable[[], _T]) -> _T:
+        async with self._turns:
+            result = asyncio.get_running_loop().run_in_executor(self._pool, job)
+            await asyncio.wait([result], timeout=TURN_SECONDS)
+        return await result
