@@ -74,6 +74,7 @@ def check_modules(repl: Repl, parts: frozenset[str]) -> None:
 
 def check_kernels(repl: Repl, parts: frozenset[str]) -> None:
     """Run each kernel once with a throwaway key, against the cryptography library."""
+    # ML-KEM first, because its test clears the heap.
     for needed_by, works in (({"ml-kem"}, _ml_kem_works), ({"ec", "attest", "https"}, _p256_works)):
         if parts & needed_by and not works(repl):
             raise BoardError(
@@ -88,7 +89,7 @@ def _ml_kem_works(repl: Repl) -> bool:
     seed = os.urandom(64)
     public = MLKEM768PrivateKey.from_seed_bytes(seed).public_key()
     secret, ciphertext = public.encapsulate()
-    repl.run(f"from firmware_shims import mlkem\n_k = mlkem.keygen(768, {seed!r})")
+    repl.run(f"import hashlib\nfrom firmware_shims import mlkem\n_k = mlkem.keygen(768, {seed!r})")
     repl.assign("_c", ciphertext)
     found = repl.value("(hashlib.sha256(_k[0]).digest(), bytes(mlkem.decapsulate(768, _k[1], _c)))")
     # Provisioning needs the room. It needs P-256 too, which stays: an ESP32 never frees native code.

@@ -58,7 +58,7 @@ def _link_device(program: "_Program") -> dict[Path, str]:
     # Only a board that runs the flow is so short of heap that it loads pages as it works.
     runs_flow = "agent.core.flow" in program.origins.values()
     homes = choose_pages(main, program.origins, set(offered.values()), PAGES if runs_flow else START_PAGES)
-    main.sort(key=homes.__contains__)
+    main.sort(key=homes.__contains__)  # what stays comes first, and so shares its short names with members
     shorten(main + aside, {*offered.values(), *own.values()})
     main, pages = page_out(main + aside, homes | dict.fromkeys(aside, "provisioning"))
     texts = {"provisioning": _text(pages.pop("provisioning"), own)}
