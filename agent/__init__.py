@@ -1,1 +1,1 @@
-"""The enrollment agent. The library is `agent.host`; boards use `agent.device`."""
+"""The enrollment agent. The library is `pkenroll`; boards use `agent.device`."""

@@ -4,13 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .invitations import Invitation, invite
+    from .admin.invitations import Invitation, invite
+    from .admin.setup import create
     from .server.serve import running
-    from .setup import create
 
 __all__ = ["Invitation", "create", "invite", "running"]
 
-_HOMES = {"Invitation": "invitations", "create": "setup", "invite": "invitations", "running": "server.serve"}
+_HOMES = {
+    "Invitation": "admin.invitations",
+    "create": "admin.setup",
+    "invite": "admin.invitations",
+    "running": "server.serve",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from . import settings
-from .attestation import Attestation
+from .attestation.service import Attestation
+from .pki.signing import Issuers
 from .settings import Settings
-from .signing import Issuers
 from .storage.database import Database
 
 Clock = Callable[[], float]

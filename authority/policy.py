@@ -6,13 +6,12 @@ from sqlalchemy import Connection, bindparam, select
 
 from hsm.errors import BadInput
 
-from .attestation.tables import attestations
 from .context import Authority
 from .errors import Problem
-from .identifiers import Identifier, matches
-from .publickeys import PublicKey
+from .pki.identifiers import Identifier, matches
+from .pki.publickeys import PublicKey
 from .storage.database import insert_new
-from .storage.schema import blocks, owners
+from .storage.schema import attestations, blocks, owners
 from .wire import unb64
 
 INVITATION = "invitation"

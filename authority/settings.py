@@ -10,15 +10,15 @@ from cryptography import x509
 
 from hsm.userfiles.settings import Table, suggestion
 
-from . import attestation
 from .errors import UsageError
-from .identifiers import Identifier, parse_id
-from .proofs import CSR, DIALECTS
-from .signing import KEY_USAGES
-from .storage.database import DATABASE_FORMS
+from .pki.identifiers import Identifier, parse_id
+from .pki.proofs import CSR, DIALECTS
+from .pki.signing import KEY_USAGES
 
 FILE = "authority.toml"
 DEFAULT_PROFILE = "default"
+ATTESTATION_FOLDER = "attestation"
+DATABASE_FORMS = "the database must be a file name, or postgresql://USER@HOST:PORT/NAME"
 MIN_DURATION = 10
 MAX_DURATION = 100 * 365 * 86400
 CHALLENGES = ("http-01", "dns-01", "tls-alpn-01")
@@ -32,7 +32,7 @@ _TOP = (
     *("profiles", "validation", "limits", "attestation"),
 )
 
-TEMPLATE = f"""\
+TEMPLATE = """\
 # url = "https://ca.plant.example"     # what clients call the CA behind a load balancer
 # database = "authority.db"            # or postgresql://USER@HOST/NAME
 # proofs = ["pk-01", "pop-01", "csr"]  # also: pk-01-05
@@ -48,7 +48,12 @@ TEMPLATE = f"""\
 # challenges = ["http-01", "dns-01", "tls-alpn-01"]
 # networks = ["10.20.0.0/16"]          # the only addresses that the CA connects to
 # resolver = "10.20.0.1:53"
-{attestation.TEMPLATE}"""
+
+# A TPM is attested if a manufacturer vouches for it and the inventory lists it. Changes apply at once.
+# [attestation]
+# manufacturers = ["attestation/manufacturers"]  # certificate files, or folders of them
+# inventory = ["attestation/inventory.csv"]      # lines of: identifier,ek_sha256
+"""
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,32 @@ class Validation:
     http_port: int
     tls_port: int
     timeout: int
+
+
+@dataclass(frozen=True)
+class AttestationFiles:
+    """`optional` holds the default places, which need not exist."""
+
+    manufacturers: tuple[Path, ...]
+    inventory: tuple[Path, ...]
+    optional: frozenset[Path]
+
+    @classmethod
+    def read(cls, top: Table) -> "AttestationFiles":
+        defaults = {
+            "manufacturers": f"{ATTESTATION_FOLDER}/manufacturers",
+            "inventory": f"{ATTESTATION_FOLDER}/inventory.csv",
+        }
+        section = top.table("attestation", defaults)
+        manufacturers, inventory = (
+            tuple(top.file.parent / Path(text).expanduser() for text in section.texts(key, [default]))
+            for key, default in defaults.items()
+        )
+        optional = (top.file.parent / default for key, default in defaults.items() if key not in section)
+        return cls(manufacturers, inventory, frozenset(optional))
+
+    def present(self, places: tuple[Path, ...]) -> list[Path]:
+        return [place for place in places if place not in self.optional or place.exists()]
 
 
 @dataclass(frozen=True)
@@ -97,7 +128,7 @@ class Settings:
     profiles: dict[str, Profile]
     validation: Validation
     limits: Limits
-    attestation: attestation.Settings
+    attestation: AttestationFiles
 
 
 def read(folder: Path) -> Settings:
@@ -113,7 +144,7 @@ def read(folder: Path) -> Settings:
         proofs=_choices(top, "proofs", [*DIALECTS, CSR], ["pk-01", "pop-01", CSR]),
         require_invitation=top.flag("require_invitation") if "require_invitation" in top else None,
         omit_device_identifiers=top.flag("omit_device_identifiers", False),
-        attestation=attestation.Settings.read(top),
+        attestation=AttestationFiles.read(top),
         terms_of_service=_url(top, "terms_of_service"),
         metrics=top.address("metrics") if "metrics" in top else None,
         order_lifetime=_duration(top, "order_lifetime", "1d"),

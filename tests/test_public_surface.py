@@ -17,7 +17,15 @@ import click
 from hsm.userfiles.settings import Table
 from tools.reference import commands
 
-PACKAGES = ("agent.host", "agent.device", "agent.simulator", "authority", "hsm", "firmware_shims.mlkem")
+PACKAGES = (
+    "agent.host",
+    "agent.device",
+    "agent.simulator",
+    "authority",
+    "hsm",
+    "firmware_shims.mlkem",
+    "pkenroll",
+)
 
 
 def parameters(function):

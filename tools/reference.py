@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from agent.cli.root import pkenroll
+from pkenroll.cli.root import pkenroll
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 

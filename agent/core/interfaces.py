@@ -5,16 +5,6 @@ from typing import Protocol
 from hsm import Key
 from hsm.algorithms import Algorithm
 
-from .wire import Response
-
-
-class Http(Protocol):
-    async def request(self, method: str, url: str, body: bytes | None = None) -> Response:
-        """One exchange over verified HTTPS; a body is `application/jose+json`. No redirect is followed.
-
-        Raises `wire.ReplyLost` if the request may have arrived, and `TryLater` if it did not.
-        """
-
 
 class Clock(Protocol):
     def now(self) -> int | None:
@@ -53,20 +43,3 @@ class Store(Protocol):
 class Attester(Protocol):
     def statement(self, key_authorization: bytes, key: Key) -> bytes:
         """The CBOR `{fmt, attStmt}` that vouches for `key`."""
-
-
-class Solver(Protocol):
-    """Publishes answers where the CA will look for them."""
-
-    challenge: str  # http-01, dns-01 or tls-alpn-01
-
-    async def present(self, identifier: tuple[str, str], token: str, key_authorization: str) -> None: ...
-
-    async def deliver(self, identifier: tuple[str, str], token: str, proof: str) -> None:
-        """Publish a proof of the -05 form in the same place."""
-
-    async def ready(self) -> None:
-        """Return once everything published can be seen."""
-
-    async def clean_up(self) -> None:
-        """Withdraw everything. Called after success and failure; never raises."""

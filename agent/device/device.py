@@ -3,7 +3,7 @@
 import asyncio
 
 from agent.core.errors import ConfigError, EnrollError, describe
-from agent.core.holder import LocalHolder
+from agent.core.holder.local import LocalHolder
 from firmware_shims.entropy import key_material
 from firmware_shims.flash import Record
 from hsm import KemKey, SigningKey
@@ -31,7 +31,7 @@ class _Attester:
         self._settings = settings
 
     def statement(self, key_authorization: bytes, key: "Key") -> bytes:
-        from agent.core.packed import PackedAttester
+        from agent.core.holder.packed import PackedAttester
 
         signer: "Any" = BoardBackend().open(self._settings["attestation_key"])
         try:
@@ -106,7 +106,7 @@ class Device:
             await asyncio.sleep(RESTART_PAUSE)
 
     async def _join(self, network: "list[str]") -> None:
-        from firmware_shims import wifi
+        from firmware_shims.net import wifi
 
         if not await wifi.join(network[0], network[1]):
             self.error = "the Wi-Fi network could not be joined at start-up"

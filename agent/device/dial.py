@@ -5,7 +5,7 @@ from os import urandom
 from sys import implementation
 
 from agent.core.link.responder import BOARD_MESSAGE, Responder
-from firmware_shims.sockets import connect
+from firmware_shims.net.sockets import connect
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

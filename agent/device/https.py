@@ -1,16 +1,16 @@
 """The flow's HTTP client on a board. A handshake is slow, so one connection serves a whole conversation."""
 
+from agent.core.acme.replies import BadReply, ReplyLost, Response, quoted
 from agent.core.encoding import ALPHANUMERIC, spelt_with
 from agent.core.errors import TryLater
-from agent.core.wire import BadReply, ReplyLost, Response, quoted
-from firmware_shims.http import Reply
-from firmware_shims.tls_stream import TlsStream
+from firmware_shims.net.http import Reply
+from firmware_shims.net.tls_stream import TlsStream
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from agent.core.wire import Json
+    from agent.core.acme.replies import Json
 
 MAX_URL = 1024
 

@@ -4,13 +4,14 @@ import asyncio
 import gc
 from hashlib import sha256
 
-from agent.core import cbor, flow, schedule
-from agent.core.account import Account
-from agent.core.certificate import Certificate
+from agent.core import cbor
+from agent.core.acme import flow, schedule
+from agent.core.acme.account import Account
+from agent.core.acme.notes import Notes
+from agent.core.acme.request import Request
+from agent.core.acme.session import Session
 from agent.core.errors import describe
-from agent.core.notes import Notes
-from agent.core.request import Request
-from agent.core.session import Session
+from agent.core.holder.certificate import Certificate
 from firmware_shims.flash import Record
 from hsm.board import BoardBackend
 
@@ -22,9 +23,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from agent.core.interfaces import Solver
+    from agent.core.acme.interfaces import Solver
 
-    from .device import Device
+    from .interfaces import Device
     from .store import FlashStore
 
 MEMORY_TRIES = 4
@@ -172,7 +173,7 @@ class Standalone:
     async def _ask_ntp(self) -> bool:
         if not self._ca["ntp"]:
             return False
-        from firmware_shims.sntp import ask
+        from firmware_shims.net.sntp import ask
 
         try:
             return self.clock.set(await ask(*self._ca["ntp"]) or 0)

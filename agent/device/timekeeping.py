@@ -6,7 +6,7 @@ from firmware_shims import clock
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from agent.core.notes import Notes
+    from agent.core.acme.notes import Notes
 
 # The floor trails the time by one to two of these, so a clock that was a little fast can be put right.
 FLOOR_STEP = 86400

@@ -7,8 +7,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from agent.core.dialects import Dialect
 from agent.core.encoding import BASE64URL, spelt_with
+from agent.core.holder.dialects import Dialect
 
 from .errors import DeviceError
 

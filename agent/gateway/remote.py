@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
-from agent.core.dialects import DIALECTS
-from agent.core.holder import MAX_CHAIN_CERTIFICATES
+from agent.core.acme.replies import quoted
+from agent.core.holder.dialects import DIALECTS
+from agent.core.holder.local import MAX_CHAIN_CERTIFICATES
 from agent.core.link.verbs import chain_digest
-from agent.core.wire import quoted
 from hsm import HsmError
 from hsm.algorithms import Algorithm, algorithm
 
 from .entitlement import check_order
 from .errors import Rejected, Restarted
-from .link import Link
-from .turns import Turn
+from .order_queue import Turn
+from .transport.link import Link
 
 
 @dataclass(frozen=True, slots=True)

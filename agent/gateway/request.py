@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from agent.core.dialects import DIALECTS
-from agent.core.request import Request
+from agent.core.acme.request import Request
+from agent.core.holder.dialects import DIALECTS
 from agent.host.chain import check_chain
 from agent.host.solvers import solver_for
 

@@ -7,14 +7,14 @@ import resource
 from agent.core.interfaces import Clock
 from agent.host.clock import SystemClock
 
-from . import tcp
 from .blocklist import Blocklist
-from .channel import Timing
+from .ca_client import open_issuer
 from .events import Report
-from .issuer import open_issuer
-from .ports import SerialService
-from .reception import Reception
+from .handler import Reception
 from .settings import Settings
+from .transport import tcp
+from .transport.channel import Timing
+from .transport.serial_ports import SerialService
 
 SPARE_FILES = 2048  # for serial ports, connections to the CA and hooks
 

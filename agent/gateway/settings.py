@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import board_configs
-from agent.core.dialects import DIALECTS
 from agent.core.errors import ConfigError, Refused
-from agent.core.order import check_options
+from agent.core.holder.dialects import DIALECTS
+from agent.core.holder.order import check_options
 from agent.host.names import read_invitation
 from agent.host.options import parse_contacts, parse_url
-from agent.host.settings import Settings as OrderSettings
+from agent.host.state.settings import Settings as OrderSettings
 from hsm.backends import is_token
 from hsm.userfiles.pem import read_certificates
 from hsm.userfiles.settings import Table
 
 from .fleet import fleet_id, read_secret
-from .lines import SerialOptions
+from .transport.lines import SerialOptions
 
 _KEYS = (
     *("ca", "trust", "roots", "account_key", "eab_kid", "eab_key_file", "agree_tos", "contact"),

@@ -11,20 +11,20 @@ from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from typing import Any
 
-from agent.core import jws
-from agent.core.account import Account
+from agent.core.acme import jws
+from agent.core.acme.account import Account
+from agent.core.acme.session import Session
 from agent.core.encoding import b64url, b64url_decode
 from agent.core.errors import ConfigError, EnrollError
 from agent.core.interfaces import Clock
-from agent.core.session import Session
 from hsm import Key, SigningKey
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend, storable
 
 from .https import Https
 from .keys import certificate_records
-from .records import FileNotes
-from .state import State
+from .state.directory import State
+from .state.records import FileNotes
 
 _ONE_USE = (
     "one key cannot serve both an account and a certificate.\nGive --key and --account-key different keys"

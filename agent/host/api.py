@@ -10,9 +10,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
-from agent.core import flow
+from agent.core.acme import flow
 from agent.core.errors import ConfigError
-from agent.core.holder import LocalHolder
+from agent.core.holder.local import LocalHolder
 from hsm import Key
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
@@ -26,8 +26,8 @@ from .accounts import connect
 from .clock import SystemClock
 from .options import enrollment_from
 from .ordering import HostRequest
-from .state import State
-from .store import CertificateStore
+from .state.directory import State
+from .state.store import CertificateStore
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
-from agent.core.csr import general_name
-from agent.core.holder import certified_key
+from agent.core.acme.replies import BadReply
+from agent.core.holder.csr import general_name
+from agent.core.holder.local import certified_key
 from agent.core.identifiers import DEVICE_TYPES
-from agent.core.wire import BadReply
 from hsm import der
 from hsm.algorithms import algorithm, names
 

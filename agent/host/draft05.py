@@ -1,9 +1,8 @@
 """pk-01 as draft-geng-acme-public-key-05 has it. Only hosts speak it, and only on request."""
 
-from agent.core.dialects import Dialect
 from agent.core.errors import Refused
-from agent.core.holder import is_key_authorization
-from agent.core.order import Order
+from agent.core.holder.dialects import Dialect, Order
+from agent.core.holder.local import is_key_authorization
 from hsm.algorithms import Algorithm
 
 

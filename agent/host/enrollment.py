@@ -10,9 +10,9 @@ from .accounts import Introduction, connect
 from .health import is_revoked
 from .ordering import pending_order
 from .renewal import FAILURES, mend, tend
-from .settings import Settings
-from .state import State
-from .store import CertificateStore
+from .state.directory import State
+from .state.settings import Settings
+from .state.store import CertificateStore
 
 
 @dataclass(frozen=True)

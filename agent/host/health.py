@@ -8,12 +8,12 @@
 import time
 from dataclasses import dataclass
 
-from agent.core import schedule
+from agent.core.acme import schedule
 from agent.core.errors import EnrollError
 
-from .generation import Generation
-from .records import Damaged
-from .store import CertificateStore
+from .state.generation import Generation
+from .state.records import Damaged
+from .state.store import CertificateStore
 
 CLOCK_SLACK = 300  # seconds by which a clock may differ from the CA's and still be believed
 

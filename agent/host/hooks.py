@@ -8,7 +8,7 @@ import signal
 from agent.core.errors import EnrollError
 
 from .health import is_deployed
-from .store import CertificateStore
+from .state.store import CertificateStore
 
 _NOT_DEPLOYED = "issued, not deployed"
 

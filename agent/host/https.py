@@ -12,8 +12,8 @@ from urllib.parse import unquote
 import urllib3
 from urllib3 import exceptions
 
+from agent.core.acme.replies import BadReply, ReplyLost, Response, quoted
 from agent.core.errors import ConfigError, EnrollError, TryLater
-from agent.core.wire import BadReply, ReplyLost, Response, quoted
 
 MAX_REPLY_BYTES = 1 << 20
 TIMEOUT = 30  # seconds to connect, between bytes, and for a whole body

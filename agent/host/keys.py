@@ -11,10 +11,10 @@ from hsm.algorithms import algorithm
 from hsm.backends import open_backend, storable
 from hsm.keys import Backend
 
-from . import records
-from .settings import Settings
-from .state import State
-from .store import CertificateStore
+from .state import records
+from .state.directory import State
+from .state.settings import Settings
+from .state.store import CertificateStore
 
 DEFAULT_KEY_TYPE = "p256"
 

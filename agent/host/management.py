@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from agent.core import revocation
+from agent.core.acme import revocation
 from agent.core.errors import ConfigError, EnrollError
 from agent.core.interfaces import Clock
 from hsm import SigningKey
@@ -11,9 +11,9 @@ from hsm import SigningKey
 from . import keys
 from .accounts import Connection, connect
 from .options import parse_url
-from .records import FileNotes
-from .state import State
-from .store import CertificateStore
+from .state.directory import State
+from .state.records import FileNotes
+from .state.store import CertificateStore
 
 
 async def revoke(

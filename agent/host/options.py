@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from agent.core.errors import ConfigError, Refused
-from agent.core.order import check_options
+from agent.core.holder.order import check_options
 from hsm.userfiles.pem import read_certificates
 from hsm.userfiles.settings import Table, parse_address, parse_duration, suggestion
 from hsm.userfiles.text import read_value
@@ -16,8 +16,8 @@ from hsm.userfiles.text import read_value
 from .accounts import Introduction
 from .enrollment import Enrollment
 from .names import decode_secret, parse_identifiers, read_invitation
-from .settings import PROOFS, Settings
-from .state import State, check_name
+from .state.directory import State, check_name
+from .state.settings import PROOFS, Settings
 
 SERIAL = "{serial}"
 

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 
-from agent.core import flow
-from agent.core.dialects import DIALECTS, Dialect
+from agent.core.acme import flow
+from agent.core.acme.request import Request
 from agent.core.errors import EnrollError, TryLater
-from agent.core.holder import LocalHolder
+from agent.core.holder.dialects import DIALECTS, Dialect
+from agent.core.holder.local import LocalHolder
 from agent.core.interfaces import Attester
-from agent.core.request import Request
 from hsm import HsmError, Key
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
@@ -19,11 +19,11 @@ from . import keys
 from .accounts import Connection
 from .chain import check_chain
 from .draft05 import Draft05
-from .generation import Generation
-from .records import Damaged, FileNotes
-from .settings import Settings
 from .solvers import solver_for
-from .store import CertificateStore, HolderStore
+from .state.generation import Generation
+from .state.records import Damaged, FileNotes
+from .state.settings import Settings
+from .state.store import CertificateStore, HolderStore
 
 log = logging.getLogger("pkenroll")
 

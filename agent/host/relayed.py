@@ -7,7 +7,7 @@ from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 
 from agent.core.errors import ConfigError, TryLater
-from agent.core.holder import LocalHolder
+from agent.core.holder.local import LocalHolder
 from agent.core.interfaces import Attester
 from hsm import HsmError, Key
 from hsm.algorithms import algorithm
@@ -15,10 +15,10 @@ from hsm.backends import open_backend
 from hsm.keys import Backend
 
 from . import hooks, keys
-from .records import Damaged
 from .renewal import FAILURES, describe, mend
-from .settings import Settings
-from .store import CertificateStore, HolderStore
+from .state.records import Damaged
+from .state.settings import Settings
+from .state.store import CertificateStore, HolderStore
 
 HOOK_RETRY = 300  # seconds
 

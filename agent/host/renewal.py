@@ -7,18 +7,18 @@ neither delays a renewal for long nor causes one.
 import logging
 from contextlib import suppress
 
-from agent.core import schedule
+from agent.core.acme import schedule
 from agent.core.errors import EnrollError, TryLater
 from agent.core.interfaces import Clock
 from hsm import HsmError
 
 from . import hooks
 from .accounts import Connection, Introduction, connect
-from .generation import Generation
 from .health import CLOCK_SLACK, is_revoked, timestamp
 from .ordering import obtain
-from .records import Damaged
-from .store import CertificateStore
+from .state.generation import Generation
+from .state.records import Damaged
+from .state.store import CertificateStore
 
 FAILURES = (EnrollError, HsmError, OSError)
 

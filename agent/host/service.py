@@ -4,14 +4,14 @@ import logging
 import os
 from collections.abc import Callable
 
-from agent.core import schedule
+from agent.core.acme import schedule
 from agent.core.interfaces import Clock
 
 from . import hooks
 from .health import seconds_to_wait
 from .renewal import FAILURES, describe, tend
-from .state import State
-from .store import CertificateStore
+from .state.directory import State
+from .state.store import CertificateStore
 
 LONGEST_SLEEP = 600  # seconds; bounds how late a new certificate, a clock jump or a resume is noticed
 START_SPREAD = 30  # seconds over which a fleet that powers up together reaches the CA

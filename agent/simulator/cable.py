@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.gateway.lines import Line
+from agent.gateway.transport.lines import Line
 
 # What else turns up on a real line: a boot loader, a modem probe, another baud rate.
 _NOISE = (b"ets Jun  8 2016 00:22:57\r\n", b"AT+GCAP\r", b"\xff\xfe\x00\x80#", b"#<\n", b">>> ")

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from agent.core.link.responder import Responder
 from agent.device.dial import dial
 from agent.device.relay import answer
-from agent.gateway.lines import Line
-from agent.gateway.link import MAX_MESSAGE
+from agent.gateway.transport.lines import Line
+from agent.gateway.transport.link import MAX_MESSAGE
 from hsm import KemKey, SigningKey
 
 from .background import Background, finish

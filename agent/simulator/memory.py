@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from agent.core.holder import LocalHolder
-from agent.core.packed import PackedAttester
+from agent.core.holder.local import LocalHolder
+from agent.core.holder.packed import PackedAttester
 from hsm import Key, SigningKey
 from hsm.algorithms import algorithm
 from hsm.keys import Backend

@@ -9,8 +9,8 @@ from typing import Self
 
 from agent.core.errors import ConfigError
 from agent.core.interfaces import Clock
-from agent.gateway.channel import Timing
 from agent.gateway.events import Event
+from agent.gateway.transport.channel import Timing
 from agent.host.names import parse_identifiers
 from hsm.algorithms import algorithm
 
@@ -18,9 +18,9 @@ from .background import Background
 from .cable import Faults
 from .devices import SimulatedDevice
 from .errors import SimulationError
-from .journal import Journal
-from .site import DOMAIN, SimulatedCa, SimulatedGateway
-from .workshop import Design, Workshop
+from .event_log import Journal
+from .factory import Design, Workshop
+from .services import DOMAIN, SimulatedCa, SimulatedGateway
 
 PATIENCE = 120  # seconds
 

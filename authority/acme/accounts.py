@@ -7,13 +7,13 @@ from typing import Any
 
 from sqlalchemy import Connection, exc, select
 
-from .. import audit, invitations, policy
+from .. import order_state, policy
+from ..admin import invitations
 from ..errors import Problem, malformed
-from ..storage import schema
+from ..storage import audit, schema
 from ..storage.database import insert_new
 from ..storage.schema import accounts
 from ..wire import ID, compact, json_object, new_id
-from . import state
 from .jws import Jws, read_jwk
 from .request import (
     Account,
@@ -135,7 +135,7 @@ def update(request: Request, account_id: str) -> Reply:
     with request.ca.database.writing() as connection:
         _change(connection, account, changes)
         if "status" in changes:
-            state.cancel_orders(request.ca, connection, account.id)
+            order_state.cancel_orders(request.ca, connection, account.id)
         event = "account_deactivated" if "status" in changes else "contact_changed"
         audit.record(connection, request.ca.now(), event, account=account.id)
         return _reply(request, _current(connection, "id", account.id))

@@ -7,18 +7,20 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from .. import audit, policy, proofs
+from .. import order_state, policy
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
-from ..identifiers import POP
-from ..proofs import DIALECTS, PK01_05, POP01
+from ..order_state import Authorization, Challenge, Order
+from ..pki import proofs
+from ..pki.identifiers import POP
+from ..pki.proofs import DIALECTS, PK01_05, POP01
+from ..storage import audit
 from ..storage.database import insert_new
 from ..storage.schema import validations
 from ..validation import checks
 from ..wire import b64, binary, json_object, unb64
-from . import state, views
+from . import views
 from .request import Account, Reply, Request, fetching, signed
-from .state import Authorization, Challenge, Order
 
 # A -05 delivery: the challenge whose being enabled allows it
 DELIVERIES = {"dns": "dns-01", "http": "http-01", "tls-alpn": "tls-alpn-01"}
@@ -38,7 +40,10 @@ def authorization(request: Request, order_id: str, position: str) -> Reply:
     if json_object(payload, "the payload").get("status") != "deactivated":
         raise malformed("the only change to an authorization is to deactivate it")
     ca = request.ca
-    with ca.database.writing() as connection, state.editing(ca, connection, order_id, account.id) as order:
+    with (
+        ca.database.writing() as connection,
+        order_state.editing(ca, connection, order_id, account.id) as order,
+    ):
         chosen = order.authorization(position)
         if chosen.identifier == POP or chosen.status not in ("pending", "valid", "deactivated"):
             raise malformed("this authorization cannot be deactivated")
@@ -71,7 +76,10 @@ def _answer(
     request: Request, account: Account, order_id: str, position: str, kind: str, answer: dict[str, Any]
 ) -> Order:
     ca = request.ca
-    with ca.database.writing() as connection, state.editing(ca, connection, order_id, account.id) as order:
+    with (
+        ca.database.writing() as connection,
+        order_state.editing(ca, connection, order_id, account.id) as order,
+    ):
         authorization, challenge = _find(order, position, kind)
         is_open = challenge.status == authorization.status == "pending"
         if not is_open and (challenge.is_proof or order.dialect == PK01_05.name):
@@ -90,7 +98,7 @@ def _answer(
             return order
     if challenge.status == "processing":
         _launch(request, order, position, challenge, PATIENCE_SECONDS)
-        return state.read(ca, order_id, account.id)
+        return order_state.read(ca, order_id, account.id)
     return order
 
 
@@ -194,7 +202,7 @@ def _validate(ca: Authority, order: Order, position: str, kind: str) -> None:
             checks.CHALLENGES[kind](target)
     except Problem as failure:
         problem = failure
-    with ca.database.writing() as connection, state.editing(ca, connection, order.id, None) as current:
+    with ca.database.writing() as connection, order_state.editing(ca, connection, order.id, None) as current:
         authorization, challenge = _find(current, position, kind)
         if challenge.status == "processing":
             _conclude(ca, connection, current, authorization, challenge, problem, {})
@@ -202,7 +210,7 @@ def _validate(ca: Authority, order: Order, position: str, kind: str) -> None:
 
 def _fetch(request: Request, order_id: str, account: Account) -> Order:
     """Read an order, and take over any validation whose process has died."""
-    order = state.read(request.ca, order_id, account.id)
+    order = order_state.read(request.ca, order_id, account.id)
     for position, authorization in enumerate(order.authorizations):
         for challenge in authorization.challenges:
             if challenge.status == "processing" and challenge.lease < time.time():

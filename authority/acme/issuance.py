@@ -9,19 +9,21 @@ from sqlalchemy import Connection, bindparam, select
 
 from hsm.userfiles.pem import to_pem
 
-from .. import audit, csr, policy
+from .. import order_state, policy
 from ..context import Authority
 from ..errors import Problem, malformed, not_found, try_later
-from ..identifiers import Identifier
-from ..proofs import PK01_05, POP01
-from ..publickeys import PublicKey
+from ..order_state import Order
+from ..pki import csr
+from ..pki.identifiers import Identifier
+from ..pki.proofs import PK01_05, POP01
+from ..pki.publickeys import PublicKey
+from ..pki.signing import Template, extension, key_usage, new_serial, subject_key
 from ..settings import Profile
-from ..signing import Template, extension, key_usage, new_serial, subject_key
+from ..storage import audit
 from ..storage.schema import certificates, certified
 from ..wire import binary, compact, json_object, unb64
-from . import renewal, state, views
+from . import renewal, views
 from .request import Account, Reply, Request, fetching, patterns_of, signed
-from .state import Order
 
 MAX_BACKDATE = 60
 MAX_SUBJECT_CHARACTERS = 64
@@ -46,7 +48,10 @@ def finalize(request: Request, order_id: str) -> Reply:
     if not payload:
         raise malformed("finalize takes a JSON object; an empty payload would be POST-as-GET")
     asked = json_object(payload, "the payload")
-    with ca.database.writing() as connection, state.editing(ca, connection, order_id, account.id) as order:
+    with (
+        ca.database.writing() as connection,
+        order_state.editing(ca, connection, order_id, account.id) as order,
+    ):
         if not order.needs_csr and asked and (order.dialect != PK01_05.name or "csr" in asked):
             raise malformed("this order has a proven key, so it is finalized with {} and no csr")
         if order.status == "valid" and order.dialect == POP01.name:

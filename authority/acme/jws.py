@@ -7,9 +7,9 @@ from typing import Any
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from .. import publickeys
 from ..errors import Problem, malformed
-from ..publickeys import PublicKey
+from ..pki import publickeys
+from ..pki.publickeys import PublicKey
 from ..wire import b64, binary, compact, json_object, unb64
 
 _ML_DSA = ("ML-DSA-44", "ML-DSA-65", "ML-DSA-87")  # RFC 9964

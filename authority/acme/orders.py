@@ -6,19 +6,20 @@ from typing import Any
 
 from sqlalchemy import Connection, select
 
-from .. import policy, proofs
+from .. import order_state, policy
 from ..context import Authority
 from ..errors import Problem, malformed
-from ..identifiers import POP, Identifier, from_request
-from ..proofs import CSR, PK01, PK01_05, POP01, Dialect
-from ..publickeys import PublicKey
+from ..order_state import Authorization, Challenge, Order
+from ..pki import proofs
+from ..pki.identifiers import POP, Identifier, from_request
+from ..pki.proofs import CSR, PK01, PK01_05, POP01, Dialect
+from ..pki.publickeys import PublicKey
 from ..settings import DEFAULT_PROFILE
 from ..storage.schema import validations
 from ..wire import json_object, new_id
-from . import renewal, state, views
+from . import renewal, views
 from .challenges import DELIVERIES
 from .request import Account, Reply, Request, patterns_of, signed
-from .state import Authorization, Challenge, Order
 
 MAX_IDENTIFIERS = 100
 
@@ -56,7 +57,7 @@ def new_order(request: Request) -> Reply:
         _add_proofs(order, dialect, key)
     order.settle(ca)
     with ca.database.writing() as connection:
-        state.insert(connection, order)
+        order_state.insert(connection, order)
     return views.order_reply(request.base, order, 201)
 
 

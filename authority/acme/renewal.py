@@ -5,15 +5,15 @@ from typing import Any
 
 from sqlalchemy import Connection, Row
 
-from .. import records
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
+from ..order_state import Order
+from ..pki.signing import key_id, subject_key
 from ..policy import ATTESTATION
-from ..signing import key_id, subject_key
+from ..storage import certificate_records
 from ..storage.schema import certificates
 from ..wire import timestamp, unb64
 from .request import Reply, Request
-from .state import Order
 
 # In hundredths of the lifetime. It leaves a 30-day certificate nine days to outlast an outage.
 WINDOW = (60, 70)
@@ -26,7 +26,7 @@ def _identified(ca: Authority, connection: Connection, text: object) -> Row[Any]
         issuer_id, serial = map(unb64, text.split(".") if isinstance(text, str) else ())
     except ValueError:
         raise malformed("a certificate is named by two base64url values, joined by a dot") from None
-    row = records.find(connection, serial.hex())
+    row = certificate_records.find(connection, serial.hex())
     return row if row and key_id(subject_key(ca.issuers.certificate(row.issuer))) == issuer_id else None
 
 

@@ -8,17 +8,17 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, bindparam, select
 
-from .. import publickeys
 from ..context import Authority
 from ..crl import RevocationLists
 from ..errors import Problem, malformed
-from ..publickeys import PublicKey
+from ..pki import publickeys
+from ..pki.publickeys import PublicKey
 from ..storage.schema import accounts, invitations
 from ..validation.workers import Workers
 from ..wire import ID, binary, json_object
 from .jws import Jws, read_jwk
 from .nonces import LocalNonces, SharedNonces
-from .rates import Rate
+from .rate_limits import Rate
 
 _KID = re.compile(f"https://[^/]+/account/({ID})")
 _ACCOUNTS = select(accounts, invitations.c.patterns).outerjoin(

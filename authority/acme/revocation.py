@@ -6,11 +6,12 @@ from typing import Any
 from cryptography import x509
 from sqlalchemy import Connection, Row, select
 
-from .. import policy, records
+from .. import policy
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
-from ..identifiers import Identifier
-from ..signing import subject_key
+from ..pki.identifiers import Identifier
+from ..pki.signing import subject_key
+from ..storage import certificate_records
 from ..storage.schema import validations
 from ..wire import binary, json_object
 from .request import Reply, Request, by_account, by_key, envelope
@@ -22,8 +23,8 @@ def revoke(request: Request) -> Reply:
     spki = None if account else by_key(jws)[0].spki
     asked = json_object(jws.payload, "the payload")
     reason = 0 if asked.get("reason") is None else asked["reason"]
-    if type(reason) is not int or reason not in records.REASONS.values():
-        allowed = ", ".join(f"{code} ({name})" for name, code in records.REASONS.items())
+    if type(reason) is not int or reason not in certificate_records.REASONS.values():
+        allowed = ", ".join(f"{code} ({name})" for name, code in certificate_records.REASONS.items())
         raise Problem("badRevocationReason", f"the reasons allowed are: {allowed}")
     with ca.database.writing() as connection:
         row = _issued(connection, binary(asked, "certificate"))
@@ -33,7 +34,7 @@ def revoke(request: Request) -> Reply:
                 "only the certificate's key, its account, or an account that has just passed a challenge "
                 "for each of its identifiers may revoke it",
             )
-        revoked = records.revoke(connection, row, reason, ca.now(), account or "certificate key")
+        revoked = certificate_records.revoke(connection, row, reason, ca.now(), account or "certificate key")
     if row.serial not in revoked:
         raise Problem("alreadyRevoked", "this certificate was revoked before")
     return Reply()
@@ -44,7 +45,7 @@ def _issued(connection: Connection, certificate: bytes) -> Row[Any]:
         serial = x509.load_der_x509_certificate(certificate).serial_number
     except (ValueError, x509.InvalidVersion):
         raise malformed("certificate is not a certificate in DER") from None
-    row = records.find(connection, f"{serial:x}")
+    row = certificate_records.find(connection, f"{serial:x}")
     if row is None or row.der != certificate:
         raise not_found("certificate from this CA")
     return row

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ..proofs import PK01, PK01_05
+from ..order_state import UNSETTLED, Challenge, Order
+from ..pki.proofs import PK01, PK01_05
 from ..wire import timestamp
 from .request import Reply
-from .state import UNSETTLED, Challenge, Order
 
 POLL = {"Retry-After": "1"}
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from cryptography import x509
 
-from .. import publickeys, wire
-from ..identifiers import Identifier
-from ..publickeys import PublicKey
+from .. import wire
+from ..pki import publickeys
+from ..pki.identifiers import Identifier
+from ..pki.publickeys import PublicKey
 from . import credential, structures
 from .errors import Refusal
 from .inventory import Inventory

@@ -11,13 +11,14 @@ from sqlalchemy import ColumnElement, Connection, Row, select
 
 from hsm.userfiles.pem import read_certificates
 
-from .. import audit, publickeys
-from ..identifiers import Identifier
-from ..publickeys import PublicKey
-from ..signing import Signer, Template, extension, key_usage, subject_key
+from ..pki import publickeys
+from ..pki.identifiers import Identifier
+from ..pki.publickeys import PublicKey
+from ..pki.signing import Signer, Template, extension, key_usage, subject_key
+from ..storage import audit
 from ..storage.database import insert_new
+from ..storage.schema import attestations
 from .errors import Refusal
-from .tables import attestations
 
 TPM, PACKED = "tpm", "packed"
 

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.kdf.concatkdf import ConcatKDFHash
 
-from ..publickeys import PublicKey
+from ..pki.publickeys import PublicKey
 from .structures import sized
 
 # The TCG's templates: an endorsement key's type gives its name algorithm and the bytes of its AES key.

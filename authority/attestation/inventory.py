@@ -12,7 +12,7 @@ from hsm.errors import BadInput
 from hsm.userfiles.text import decode, read_bytes
 
 from ..errors import UsageError
-from ..identifiers import DEVICE_TYPES, Identifier, parse_id
+from ..pki.identifiers import DEVICE_TYPES, Identifier, parse_id
 
 MAX_INVENTORY_BYTES = 256 << 20  # two million devices
 MAX_IDENTIFIERS = 8  # of one device

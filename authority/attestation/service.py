@@ -1,5 +1,6 @@
 """The attestation CA: who gets an attestation certificate, and whether a statement stands."""
 
+import functools
 import secrets
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -9,22 +10,20 @@ from sqlalchemy import Connection
 
 from hsm.errors import BadInput
 
-from .. import publickeys
-from ..identifiers import DEVICE_TYPES, Identifier
-from ..publickeys import PublicKey
+from ..pki import publickeys
+from ..pki.identifiers import DEVICE_TYPES, Identifier
+from ..pki.publickeys import PublicKey
+from ..settings import ATTESTATION_FOLDER, AttestationFiles
 from ..storage.database import Database, fact, insert_new
-from ..storage.schema import facts
+from ..storage.schema import attestations, facts
 from . import certificates
 from .activation import Candidate
 from .certificates import TPM, Issuer, naming
 from .errors import Refusal
 from .inventory import MAX_IDENTIFIERS, Inventory
 from .manufacturers import Manufacturers, certificate_files
-from .routes import Routes
-from .settings import FOLDER, Settings
+from .reloading import Watched
 from .statements import Statement
-from .tables import attestations
-from .watched import Watched
 
 MAX_CERTIFICATES_A_DAY = 20  # for one TPM
 
@@ -34,15 +33,14 @@ _DAY = 86400
 
 class Attestation:
     def __init__(
-        self, folder: Path, settings: Settings, database: Database, clock: Callable[[], float]
+        self, folder: Path, settings: AttestationFiles, database: Database, clock: Callable[[], float]
     ) -> None:
         self.database = database
         self.inventory = Watched(lambda: settings.present(settings.inventory), Inventory)
         self.manufacturers = Watched(
             lambda: certificate_files(settings.present(settings.manufacturers)), Manufacturers
         )
-        self.routes = Routes(self).table()
-        self._issuer = Issuer(folder / FOLDER / "issuer")
+        self._issuer = Issuer(folder / ATTESTATION_FOLDER / "issuer")
         self._clock = clock
 
     def now(self) -> int:
@@ -88,6 +86,11 @@ class Attestation:
         """Take turns with other replicas for this transaction. Returns the secret that they share."""
         insert_new(connection, facts, name=_SECRET, value=secrets.token_hex(32))
         return bytes.fromhex(fact(connection, _SECRET, lock=True) or "")
+
+    @functools.cached_property
+    def shared_secret(self) -> bytes:
+        with self.database.writing() as connection:
+            return self.lock(connection)
 
     def candidate(self, request: dict[str, Any]) -> Candidate:
         return Candidate.check(request, self.manufacturers.get(), self.inventory.get())

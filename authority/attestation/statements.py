@@ -12,7 +12,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 
-from ..publickeys import PublicKey
+from ..pki.publickeys import PublicKey
 from . import structures
 from .certificates import PACKED, TPM, Issued
 from .errors import Refusal

@@ -6,8 +6,8 @@ from enum import IntFlag
 
 from cryptography.hazmat.primitives.asymmetric import rsa, utils
 
-from .. import publickeys
-from ..publickeys import PublicKey
+from ..pki import publickeys
+from ..pki.publickeys import PublicKey
 
 MAX_STRUCTURE_BYTES = 2048
 

@@ -12,15 +12,15 @@ from typing import Any
 
 from hsm import HsmError
 
-from .. import audit
 from ..acme import directory
-from ..acme.rates import Rate
+from ..acme.rate_limits import Rate
 from ..acme.request import Reply, Request, Service, fetching
 from ..errors import AuthorityError, Problem, try_later
+from ..storage import audit
 from ..wire import compact
 from . import routes
+from .handler_pool import Turns
 from .metrics import Metrics
-from .turns import Turns
 
 # The longest request holds a CSR signed with SLH-DSA-256f: 50 KB, encoded twice.
 MAX_BODY_BYTES = 128 * 1024

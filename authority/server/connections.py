@@ -9,8 +9,8 @@ import ssl
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from .. import audit
 from ..settings import Limits
+from ..storage import audit
 
 MAX_HEADER_BYTES = 16 * 1024  # with the trailers, and the framing of chunks
 MAX_PIPELINED = 4

@@ -12,7 +12,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from hsm.userfiles.pem import to_pem
 
 from ..context import Authority
-from ..signing import Signer, Template, extension, key_usage
+from ..pki.signing import Signer, Template, extension, key_usage
 
 LIFETIME = 90 * 86400
 RENEW_AFTER = 30 * 86400

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..acme import accounts, challenges, directory, issuance, orders, renewal, revocation
-from ..acme.request import Reply, Request
+from ..acme.request import Reply
 from ..errors import not_found
-from ..wire import ID, json_object
+from ..wire import ID
+from . import attestation
 
 _GET = ("GET", "HEAD")
 # RFC 8555 section 6.3: the directory and newNonce take POST-as-GET too.
@@ -21,12 +22,6 @@ class Route(NamedTuple):
     handler: Callable[..., Reply]
     methods: tuple[str, ...] = ("POST",)
     is_signed: bool = True
-
-
-def _attestation(request: Request, name: str) -> Reply:
-    if name not in request.ca.attestation.routes:
-        raise not_found("attestation resource")
-    return Reply(request.ca.attestation.routes[name](json_object(request.body, "the request")))
 
 
 _ROUTES = (
@@ -45,7 +40,7 @@ _ROUTES = (
     Route("key-change", "/key-change", accounts.key_change),
     Route("revoke-cert", "/revoke-cert", revocation.revoke),
     Route("crl", r"/crl/([0-9]{1,6})\.crl", revocation.revocation_list, _GET),
-    Route("attestation", "/attestation/([a-z0-9/-]{1,40})", _attestation, is_signed=False),
+    Route("attestation", "/attestation/([a-z0-9/-]{1,40})", attestation.answer, is_signed=False),
 )
 _COMPILED = [(re.compile(route.pattern), route) for route in _ROUTES]
 

@@ -14,14 +14,14 @@ from pathlib import Path
 import uvicorn
 import uvloop
 
-from .. import audit
 from ..acme.request import Service
+from ..admin import transfer
 from ..context import Authority, Clock
 from ..errors import AuthorityError, UsageError
 from ..settings import DEFAULT_PROFILE
-from ..storage import transfer
+from ..storage import audit
 from ..wire import timestamp
-from . import connections, sweeping
+from . import cleanup, connections
 from .app import Application
 from .https import Https
 from .metrics import exporting
@@ -48,7 +48,7 @@ def running(
         _check_issuer(ca)  # a missing key should stop the start, not the first order
         ca.attestation.check_files()
         stack.enter_context(transfer.serving(ca.folder))
-        sweeping.end_unsupported_orders(ca)
+        cleanup.end_unsupported_orders(ca)
         stack.callback(_tolerating, ca.database.scrub)
         _allow_files(ca.settings.limits.connections + SPARE_FILES)
         listener = stack.enter_context(_listen(host, port))
@@ -143,9 +143,9 @@ async def _keep_house(service: Service, https: Https) -> None:
     while True:
         await asyncio.sleep(TICK_SECONDS)
         _tolerating(https.keep_fresh)
-        await asyncio.to_thread(_tolerating, lambda: sweeping.expire(service.ca))
+        await asyncio.to_thread(_tolerating, lambda: cleanup.expire(service.ca))
         if time.monotonic() >= next_sweep:
-            more = await asyncio.to_thread(_tolerating, lambda: sweeping.sweep(service))
+            more = await asyncio.to_thread(_tolerating, lambda: cleanup.sweep(service))
             next_sweep = time.monotonic() + (0 if more else SWEEP_SECONDS)
         if time.monotonic() >= next_reminder:
             await asyncio.to_thread(_tolerating, lambda: _check_issuer(service.ca))

@@ -13,14 +13,13 @@ import sqlalchemy
 from sqlalchemy import Connection, Table, exc
 from sqlalchemy.dialects import postgresql, sqlite
 
-from .. import audit
 from ..errors import AuthorityError, Unavailable, UsageError
-from . import schema
+from ..settings import DATABASE_FORMS
+from . import audit, schema
 from .schema import facts
 
 MAX_CONNECTIONS = 8
 WAIT_SECONDS = 20
-DATABASE_FORMS = "the database must be a file name, or postgresql://USER@HOST:PORT/NAME"
 _SCHEMA_LOCK = 0x706B656E726F6C6C
 _POLICY_LOCK = _SCHEMA_LOCK + 1
 _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
@@ -79,7 +78,7 @@ class Database:
             self._lock_schema(connection)
             if sqlalchemy.inspect(connection).has_table(facts.name):
                 raise UsageError(f"{self._name} already holds a CA; give an empty database")
-            for table in all_tables():
+            for table in schema.metadata.sorted_tables:
                 table.create(connection)
             yield connection
 
@@ -144,12 +143,6 @@ class Database:
 
     def close(self) -> None:
         self._engine.dispose()
-
-
-def all_tables() -> list[Table]:
-    from ..attestation import tables
-
-    return tables.attestations.metadata.sorted_tables
 
 
 def insert_new(connection: Connection, table: Table, **values: Any) -> bool:

@@ -3,7 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import BigInteger, Column, Connection, Index, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Connection,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+)
 
 # MIGRATIONS[n] turns version n + 1 into version n + 2, inside one transaction. Append; never edit.
 MIGRATIONS: list[Callable[[Connection], None]] = []
@@ -118,4 +129,29 @@ audit_log = Table(
     _required("event"),
     _required("details"),
     sqlite_with_rowid=False,
+)
+
+# One row for each identifier in a certificate. Keys appear as the hex SHA-256 of their SubjectPublicKeyInfo.
+attestations = Table(
+    "attestations",
+    metadata,
+    Column("identifier", Text, primary_key=True),
+    Column("serial", Text, primary_key=True, index=True),
+    Column("format", Text, nullable=False),
+    Column("attestation_key", Text, nullable=False, index=True),
+    Column("endorsement_key", Text),
+    Column("certificate", LargeBinary, nullable=False),
+    Column("issued", BigInteger, nullable=False),
+    Column("revoked", BigInteger),
+)
+
+# Flashing stations, which may ask for attestation certificates.
+stations = Table(
+    "attestation_stations",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("token_hash", Text, nullable=False, unique=True),
+    Column("patterns", Text, nullable=False),
+    Column("may_replace", Boolean, nullable=False),
+    Column("expires", BigInteger),
 )

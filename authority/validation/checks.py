@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 
 from cryptography import x509
 
-from .. import der, proofs
-from ..csr import UNREADABLE
 from ..errors import Problem
-from ..identifiers import Identifier
-from ..publickeys import PublicKey
+from ..pki import der, proofs
+from ..pki.csr import UNREADABLE
+from ..pki.identifiers import Identifier
+from ..pki.publickeys import PublicKey
 from ..settings import Validation
 from ..wire import b64
 from .network import MAX_BODY_BYTES, Network, bounded, handshake

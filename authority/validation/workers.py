@@ -4,8 +4,8 @@ import concurrent.futures
 import threading
 from collections.abc import Callable, Hashable
 
-from .. import audit
 from ..errors import try_later
+from ..storage import audit
 
 THREADS = 32
 MAX_WAITING = 1000

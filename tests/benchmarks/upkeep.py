@@ -10,9 +10,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from agent.core.certificate import Certificate
-from agent.core.schedule import ask_window
-from agent.core.session import Session
+from agent.core.acme.schedule import ask_window
+from agent.core.acme.session import Session
+from agent.core.holder.certificate import Certificate
 from agent.host.clock import SystemClock
 from agent.host.https import Https
 from hsm.userfiles.pem import read_certificates

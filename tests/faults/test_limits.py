@@ -14,7 +14,7 @@ from agent.core import cbor, certificate, identifiers, wire
 from agent.core.link import frames
 from authority import publickeys, wire as ca_wire
 from authority.attestation import structures
-from firmware_shims.http import Reply
+from firmware_shims.net.http import Reply
 from hsm import der
 from hsm.pkcs11 import uri
 from hsm.software import SoftwareBackend

@@ -6,7 +6,7 @@ import json
 import pytest
 from cryptography import x509
 
-from agent.core.session import Session
+from agent.core.acme.session import Session
 from tests.support import pkenroll, program
 from tests.support.link import SteppedClock, assert_leads_to, simulate
 

@@ -7,11 +7,11 @@ import cbor2
 from asn1crypto import parser as asn1
 
 from agent.core import cbor
-from agent.core.certificate import Certificate, chain_from_pem
-from agent.core.holder import certified_key
+from agent.core.holder.certificate import Certificate, chain_from_pem
+from agent.core.holder.local import certified_key
 from agent.core.link import frames
 from authority.attestation import structures
-from firmware_shims.http import MAX_BODY, Reply
+from firmware_shims.net.http import MAX_BODY, Reply
 from hsm import der
 from hsm.errors import BadInput
 from hsm.pkcs11 import uri

@@ -9,8 +9,8 @@ from cryptography import x509
 from pkcs11 import Attribute, ObjectClass, TokenFlag, exceptions
 
 from agent.host import open_live_key
+from authority.admin.setup import rotate
 from authority.errors import UsageError
-from authority.setup import rotate
 from hsm.pkcs11 import keys
 from hsm.pkcs11.uri import parse
 from tests.support import pkenroll

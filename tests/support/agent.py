@@ -7,14 +7,14 @@ import time
 import pytest
 from cryptography import x509
 
+from agent.core.acme.replies import Response
 from agent.core.encoding import b64url_decode
-from agent.core.wire import Response
 from agent.host import accounts, enrollment, service
 from agent.host.health import health
 from agent.host.https import Https
 from agent.host.options import enrollment_from
-from agent.host.state import State
-from agent.host.store import CertificateStore
+from agent.host.state.directory import State
+from agent.host.state.store import CertificateStore
 
 
 class Clock:

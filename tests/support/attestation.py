@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from agent.cli import main
+from pkenroll.cli.root import main
 
 from . import pkenroll
 

@@ -16,10 +16,10 @@ from pathlib import Path
 import pytest
 
 import board_configs
+from agent.boards import Features, build, launchers, relayed_settings, standalone_settings
 from agent.core.encoding import b64url_decode
 from agent.device.provisioning import provision
 from agent.gateway.fleet import credential
-from agent.host.boards import Features, build, launchers, relayed_settings, standalone_settings
 from hsm.userfiles.pem import read_certificates
 
 from . import ROOT, cortex_m, program

@@ -70,10 +70,10 @@ class Ca:
 
     def certificates(self):
         """What `pkenroll ca list --json` shows."""
-        from authority import admin
+        from authority.admin import operations
 
         with self.open() as opened:
-            return list(admin.certificates(opened))
+            return list(operations.certificates(opened))
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import cbor2
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
-from authority.identifiers import parse_id
+from authority.pki.identifiers import parse_id
 
 from .ca_client import Key, b64
 

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from cryptography import x509
 
-from agent.gateway.channel import Timing
 from agent.gateway.service import allow_files
+from agent.gateway.transport.channel import Timing
 from agent.simulator import Faults
 from agent.simulator.background import Background
-from agent.simulator.site import SimulatedCa, SimulatedGateway
-from agent.simulator.workshop import Design, Workshop
-from authority import admin
+from agent.simulator.factory import Design, Workshop
+from agent.simulator.services import SimulatedCa, SimulatedGateway
+from authority.admin import operations
 from authority.context import Authority
 from hsm.userfiles.settings import parse_address
 
@@ -113,7 +113,7 @@ class Fleet(contextlib.ExitStack):
     def recorded(self):
         """And of those in the CA's database."""
         with Authority.open(self.ca.folder) as ca:
-            return {int(row["serial"], 16) for row in admin.certificates(ca)}
+            return {int(row["serial"], 16) for row in operations.certificates(ca)}
 
 
 def cpu_seconds(service):

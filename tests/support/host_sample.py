@@ -13,7 +13,7 @@ from unittest import mock
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from agent.core.errors import TryLater
-from agent.core.holder import LocalHolder
+from agent.core.holder.local import LocalHolder
 from hsm.software import postquantum
 
 from .agent import Clock, invited

@@ -3,7 +3,7 @@
 from hashlib import sha256
 
 from ..errors import MAX_ERROR, Refused, describe
-from ..holder import MAX_CHAIN_CERTIFICATES
+from ..holder.local import MAX_CHAIN_CERTIFICATES
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from agent.core import cbor
+from agent.core.acme.interfaces import Http
 from agent.core.errors import ConfigError
-from agent.core.interfaces import Http
-from agent.core.packed import PackedAttester, key_binding_message
+from agent.core.holder.packed import PackedAttester, key_binding_message
 from hsm import Key, SigningKey
 from hsm.keys import Backend
 

@@ -4,12 +4,12 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from agent.core.acme.interfaces import Http
+from agent.core.acme.replies import BadReply, Problem, member
+from agent.core.acme.session import Session
 from agent.core.encoding import b64url_decode
 from agent.core.errors import ConfigError, TryLater
 from agent.core.identifiers import split
-from agent.core.interfaces import Http
-from agent.core.session import Session
-from agent.core.wire import BadReply, Problem, member
 
 from ..clock import SystemClock
 from .identity import encode

@@ -7,9 +7,9 @@ from cryptography import x509
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from agent.core.acme.interfaces import Http
+from agent.core.acme.replies import BadReply
 from agent.core.errors import ConfigError
-from agent.core.interfaces import Http
-from agent.core.wire import BadReply
 from hsm import der
 from hsm.algorithms import algorithm
 from hsm.keys import Backend

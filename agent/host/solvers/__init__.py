@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from agent.core.interfaces import Solver
+from agent.core.acme.interfaces import Solver
 from hsm.userfiles.settings import parse_address
 
-from ..settings import Settings
+from ..state.settings import Settings
 
 __all__ = ["solver_for"]
 

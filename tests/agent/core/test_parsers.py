@@ -11,11 +11,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 from josepy import JWK, JWS
 
-from agent.core import cbor, jws, timestamps
-from agent.core.certificate import Certificate
-from agent.core.csr import build_csr
+from agent.core import cbor, timestamps
+from agent.core.acme import jws
 from agent.core.encoding import b64url
-from agent.core.holder import certified_key
+from agent.core.holder.certificate import Certificate
+from agent.core.holder.csr import build_csr
+from agent.core.holder.local import certified_key
 from hsm import der
 from hsm.algorithms import algorithm
 from hsm.software import SoftwareBackend

@@ -46,17 +46,16 @@ def test_on_cpython_and_micropython(on_micropython, name):
 
 
 def test_every_module_loads_on_micropython():
-    files = [
-        path for path in (ROOT / "agent/core").glob("*.py") if path.stem not in ("__init__", "interfaces")
-    ]
-    result = micropython("".join(f"import agent.core.{path.stem}\n" for path in files) + "print('loaded')")
+    files = [path for path in ROOT.glob("agent/core/**/*.py") if path.stem not in ("__init__", "interfaces")]
+    modules = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in files]
+    result = micropython("".join(f"import {module}\n" for module in modules) + "print('loaded')")
     assert result.stdout == "loaded\n", result.stderr
 
 
 def test_quoting_a_cas_words_takes_no_memory_for_good_on_micropython():
     script = """if 1:
         import micropython
-        from agent.core.wire import quoted
+        from agent.core.acme.replies import quoted
         words = b"".join(bytes((0xC4, 0x80 + i)) for i in range(60)).decode()
         micropython.qstr_info()
         print(quoted(words) == words)

@@ -3,10 +3,10 @@
 import asyncio
 import shutil
 
+from agent.boards import relayed_settings
 from agent.device import Device
 from agent.device.provisioning import provision
 from agent.gateway.fleet import credential
-from agent.host.boards import relayed_settings
 from tests.support.boards import bundle, provision_relayed, provision_standalone, run_script, wait_until
 from tests.support.link import key_of, shell_certificate
 

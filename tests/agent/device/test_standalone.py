@@ -11,14 +11,14 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 
+from agent.boards import standalone_settings
+from agent.core.acme.replies import BadReply
 from agent.core.errors import ConfigError
-from agent.core.wire import BadReply
 from agent.device import Device
 from agent.device.https import split_url
 from agent.device.provisioning import attestation_key, provision
-from agent.host.boards import standalone_settings
-from authority.attestation import certify_key
-from firmware_shims import sntp
+from authority.admin.attestation_ca import certify_key
+from firmware_shims.net import sntp
 from hsm.userfiles.pem import read_certificates
 from tests.support import pkenroll
 from tests.support.boards import bundle, provision_standalone, run_script, source, standalone_for

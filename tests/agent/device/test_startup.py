@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from agent.host.boards import launchers
+from agent.boards import launchers
 from tests.support.boards import MACHINE, bundle, provision_relayed, run_script
 
 PROMPT = ">>> "

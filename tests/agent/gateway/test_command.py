@@ -11,8 +11,8 @@ import pytest
 
 from agent.core.errors import ConfigError
 from agent.gateway import fleet
-from agent.gateway.lines import SerialOptions
 from agent.gateway.settings import read_settings
+from agent.gateway.transport.lines import SerialOptions
 from hsm import HsmError
 from tests.support import ROOT, free_port, pkenroll, program
 from tests.support.link import Service, wait_until

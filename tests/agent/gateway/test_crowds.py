@@ -8,11 +8,12 @@ import socket
 import threading
 import time
 
-from agent.core.session import Session
-from agent.gateway import cases, lines, tcp
-from agent.gateway.channel import Timing
-from agent.gateway.issuer import Issuer
-from agent.gateway.lines import Line
+from agent.core.acme.session import Session
+from agent.gateway import retry_state
+from agent.gateway.ca_client import Issuer
+from agent.gateway.transport import lines, tcp
+from agent.gateway.transport.channel import Timing
+from agent.gateway.transport.lines import Line
 from agent.host.https import Https
 from tests.support.link import LAST, MORE, SteppedClock, frame_in, line, wait_until
 
@@ -210,8 +211,8 @@ def test_failures_back_off_and_reconnecting_skips_no_wait(simulate):
 def test_a_device_that_restarts_at_every_order_is_backed_off_and_absent_ones_are_forgotten(
     simulate, monkeypatch
 ):
-    monkeypatch.setattr("agent.gateway.care.MAX_INTERRUPTIONS", 2)
-    monkeypatch.setattr(cases, "MAX_ABSENT", 0)
+    monkeypatch.setattr("agent.gateway.supervisor.MAX_INTERRUPTIONS", 2)
+    monkeypatch.setattr(retry_state, "MAX_ABSENT", 0)
     simulation = simulate()
     device = simulation.add_device(link="serial", powered=False)
 
@@ -225,5 +226,5 @@ def test_a_device_that_restarts_at_every_order_is_backed_off_and_absent_ones_are
     device.power_on()
     simulation.wait_for("connected", count=5)
     assert simulation.events("failed") == []
-    monkeypatch.setattr(cases, "MAX_ABSENT", 1)
+    monkeypatch.setattr(retry_state, "MAX_ABSENT", 1)
     assert "the link keeps breaking" in simulation.wait_for("failed")["detail"]

@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from agent.gateway import fleet
 from agent.host.keys import live_key
-from agent.host.state import State
-from agent.host.store import CertificateStore
+from agent.host.state.directory import State
+from agent.host.state.store import CertificateStore
 from agent.simulator import Faults
 from agent.simulator.cable import Cable
 from tests.support import pkenroll

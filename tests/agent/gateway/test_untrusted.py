@@ -7,14 +7,14 @@ import socket
 
 import pytest
 
-from agent.core import flow
-from agent.core.account import Account
-from agent.core.dialects import DIALECTS
-from agent.core.holder import LocalHolder
+from agent.core.acme import flow
+from agent.core.acme.account import Account
+from agent.core.acme.replies import Problem
+from agent.core.acme.request import Request
+from agent.core.acme.session import Session
+from agent.core.holder.dialects import DIALECTS
+from agent.core.holder.local import LocalHolder
 from agent.core.link.responder import Responder
-from agent.core.request import Request
-from agent.core.session import Session
-from agent.core.wire import Problem
 from agent.device import Device
 from agent.gateway import fleet
 from agent.gateway.entitlement import check_order

@@ -7,9 +7,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from agent.core.acme.replies import Response
 from agent.core.encoding import b64url, b64url_decode
 from agent.core.errors import EnrollError
-from agent.core.wire import Response
 from agent.host import generate_key
 from hsm.software import postquantum
 from tests.support.agent import invited

@@ -10,9 +10,9 @@ import ssl
 import pytest
 from cryptography import x509
 
-from agent.core import schedule
+from agent.core.acme import schedule
+from agent.core.acme.replies import BadReply, Problem, Response
 from agent.core.errors import ConfigError, EnrollError, TryLater
-from agent.core.wire import BadReply, Problem, Response
 from agent.host import generate_key, management, order_with_popkey
 from agent.host.solvers.dns01 import DnsHook
 from agent.host.solvers.tlsalpn01 import TlsListener

@@ -11,8 +11,8 @@ import threading
 
 import pytest
 
+from agent.core.acme.replies import BadReply, ReplyLost
 from agent.core.errors import EnrollError, TryLater
-from agent.core.wire import BadReply, ReplyLost
 from agent.host import https
 from hsm.userfiles.pem import read_certificates
 from tests.support.pebble import write_tls_pair

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from agent.core.acme.replies import ReplyLost
 from agent.core.errors import EnrollError, TryLater
-from agent.core.wire import ReplyLost
 from tests.support.agent import Agent, invited, problem
 
 REQUESTS = 9  # directory, nonce, account, order, authorization, proof, order, finalize, certificate

@@ -11,8 +11,8 @@ import time
 
 import pytest
 
+from agent.core.acme.replies import ReplyLost
 from agent.core.errors import ConfigError, EnrollError, TryLater
-from agent.core.wire import ReplyLost
 from agent.host import management
 from agent.host.hooks import HookFailed
 from tests.support import pkenroll

@@ -9,15 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from agent.core import flow
+from agent.core.acme import flow
+from agent.core.acme.replies import BadReply, Problem, ReplyLost, Response
 from agent.core.errors import ConfigError, EnrollError, TryLater
-from agent.core.wire import BadReply, Problem, ReplyLost, Response
 from agent.host import accounts, enrollment, generate_key, keys, management, service
 from agent.host.health import health
 from agent.host.hooks import HookFailed
 from agent.host.relayed import open_device
-from agent.host.settings import Settings
-from agent.host.store import CertificateStore
+from agent.host.state.settings import Settings
+from agent.host.state.store import CertificateStore
 from hsm import HsmError
 from hsm.software import SoftwareBackend, classical
 from tests.support.agent import Clock, assert_pair_matches, invited, problem

@@ -9,7 +9,8 @@ import pytest
 from cryptography import x509
 
 import authority
-from authority.attestation import admin, service, stations
+from authority.admin import attestation_ca, stations
+from authority.attestation import service
 from tests.support.attestation import DEVICE, admit, endorsement_hash, list_in_inventory, trust_manufacturer
 from tests.support.ca_client import Client, Key, b64, unb64
 
@@ -82,7 +83,7 @@ def test_another_replica_takes_the_answer(new_ca, swtpm):
     with authority.running(ca.folder) as replica:
         assert post(ca, "activate", proof, replica).json["x5c"]
     with ca.open() as opened:
-        assert len(admin.revoke(opened.attestation, DEVICE)) == 1
+        assert len(attestation_ca.revoke(opened.attestation, DEVICE)) == 1
 
 
 def test_unknown_root_is_refused(ca, swtpm, make_swtpm):
@@ -127,10 +128,10 @@ def test_revoked_tpm_cannot_return_with_a_new_key_until_the_operator_says(ca, sw
     admit(ca, swtpm)
     assert post(ca, "activate", answer(ca, swtpm, request_of(swtpm))).status == 200
     with ca.open() as opened:
-        admin.revoke(opened.attestation, DEVICE)
+        attestation_ca.revoke(opened.attestation, DEVICE)
         fresh = request_of(swtpm, hierarchy="e")
         post(ca, "activate", answer(ca, swtpm, fresh)).refused(REFUSED, "only the operator")
-        admin.answer(opened.attestation, fresh | {"format": "tpm"}, [], replace=True)
+        attestation_ca.answer(opened.attestation, fresh | {"format": "tpm"}, [], replace=True)
     assert post(ca, "activate", answer(ca, swtpm, fresh)).status == 200
 
 
@@ -139,7 +140,7 @@ def test_revoked_identifier_does_not_return_beside_another_that_the_tpm_still_ha
         admit(ca, swtpm, identifier)
         assert post(ca, "activate", answer(ca, swtpm, request_of(swtpm))).status == 200
     with ca.open() as opened:
-        admin.revoke(opened.attestation, DEVICE)
+        attestation_ca.revoke(opened.attestation, DEVICE)
     proof = answer(ca, swtpm, request_of(swtpm, hierarchy="e"))
     post(ca, "activate", proof).refused(REFUSED, "only the operator")
 
@@ -150,7 +151,7 @@ def test_moving_an_identifier_to_another_tpm_revokes_the_first(ca, swtpm, make_s
         admit(ca, tpm)
         assert post(ca, "activate", answer(ca, tpm, request_of(tpm))).status == 200
     with ca.open() as opened:
-        revoked = [each["ek_sha256"] for each in admin.issued(opened.attestation) if each["revoked"]]
+        revoked = [each["ek_sha256"] for each in attestation_ca.issued(opened.attestation) if each["revoked"]]
     assert revoked == [endorsement_hash(swtpm)]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from authority import publickeys
 from authority.attestation.credential import make_credential
+from authority.pki import publickeys
 
 
 @pytest.mark.parametrize("template", ["L-1", "L-2", "H-3", "H-6"], ids=["rsa2048", "p256", "p384", "rsa3072"])

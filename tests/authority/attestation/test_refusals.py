@@ -8,10 +8,11 @@ from contextlib import closing
 import cbor2
 import pytest
 
-from agent.core.packed import PackedAttester
+from agent.core.holder.packed import PackedAttester
 from agent.host.attestation import open_attester
 from agent.host.https import Https
-from authority.attestation import admin, certify_key
+from authority.admin import attestation_ca
+from authority.admin.attestation_ca import certify_key
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
 from hsm.userfiles.pem import read_certificates
@@ -132,7 +133,7 @@ def test_revoked_attestation_certificate_is_refused_even_after_the_challenge(ca,
     attest(early, attester, key)
     prove(early, key)
     with ca.open() as opened:
-        admin.revoke(opened.attestation, name)
+        attestation_ca.revoke(opened.attestation, name)
     early.finalize().refused(REFUSED, "is revoked")
     assert_refused(attest(account(ca).order(name, key=key), attester, key), "is revoked")
 
@@ -239,5 +240,5 @@ def test_certificate_newer_than_a_restored_database_still_attests_and_can_be_rev
     board = PackedAttester(key, certify_key(tmp_path / "lost", key.spki, [BOARD]))
     assert attest(account(ca).order(BOARD, key=key), board, key)["status"] == "valid"
     with ca.open() as opened:
-        assert len(admin.revoke(opened.attestation, BOARD)) == 1
+        assert len(attestation_ca.revoke(opened.attestation, BOARD)) == 1
     assert_refused(attest(account(ca).order(BOARD, key=key), board, key), "is revoked")

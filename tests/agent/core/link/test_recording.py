@@ -11,8 +11,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 
-from agent.gateway import channel, fleet, lines, link, remote
-from agent.gateway.turns import Turn
+from agent.gateway import fleet, remote
+from agent.gateway.order_queue import Turn
+from agent.gateway.transport import channel, lines, link
 from hsm.algorithms import algorithm
 from tests.support.link import key_of, shell_certificate
 from tests.support.runtimes import run_on
@@ -30,7 +31,7 @@ AUTHORIZATION = "t" * 22 + "." + "k" * 43
 DEVICE = """
     from agent.core.holder import LocalHolder
     from agent.core.link.responder import Responder
-    from agent.core.packed import PackedAttester
+    from agent.core.holder.packed import PackedAttester
     from hsm.algorithms import algorithm
     from hsm.board import BoardBackend
 
@@ -54,7 +55,13 @@ REPLAY = """
         except StopIteration as finished:
             report(finished.value.strip())
 """
-MODULES = ["agent/core/*.py", "agent/core/link/[frsv]*.py", "hsm/[adek]*.py", "hsm/board/*.py"]
+MODULES = [
+    "agent/core/*.py",
+    "agent/core/holder/*.py",
+    "agent/core/link/[frsv]*.py",
+    "hsm/[adek]*.py",
+    "hsm/board/*.py",
+]
 MODULES += ["firmware_shims/hmac.py", "firmware_shims/mlkem/*.py", "firmware_shims/p256/*.py"]
 
 

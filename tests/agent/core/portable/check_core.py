@@ -5,16 +5,17 @@ import json
 from binascii import unhexlify
 from hashlib import sha256
 
-from agent.core import cbor, checks, jws, schedule, timestamps
-from agent.core.certificate import Certificate
-from agent.core.csr import general_name
-from agent.core.dialects import DIALECTS
+from agent.core import cbor, timestamps
+from agent.core.acme import checks, jws, schedule
+from agent.core.acme.notes import Notes
+from agent.core.acme.replies import BadReply, Problem, Response
 from agent.core.encoding import b64url, b64url_decode
 from agent.core.errors import ConfigError, Refused
-from agent.core.holder import LocalHolder, certified_key
+from agent.core.holder.certificate import Certificate
+from agent.core.holder.csr import general_name
+from agent.core.holder.dialects import DIALECTS
+from agent.core.holder.local import LocalHolder, certified_key
 from agent.core.identifiers import split
-from agent.core.notes import Notes
-from agent.core.wire import BadReply, Problem, Response
 from hsm import HsmError, der
 from hsm.algorithms import algorithm
 from hsm.board import BoardBackend

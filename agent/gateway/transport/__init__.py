@@ -1,0 +1,1 @@
+"""How the gateway reaches a device: serial ports, TCP, frames and sessions."""

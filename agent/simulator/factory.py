@@ -1,0 +1,109 @@
+"""Making and provisioning simulated devices."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import board_configs
+from agent.boards import Bundle, Features, build, relayed_settings, standalone_settings
+from agent.core.encoding import b64url_decode
+from agent.core.errors import ConfigError
+from agent.core.identifiers import DEVICE_TYPES
+from agent.device.provisioning import attestation_key, provision
+from agent.gateway.events import Report
+from agent.gateway.fleet import credential
+from hsm.backends import open_backend
+from hsm.userfiles.pem import read_certificates
+
+from .background import Background
+from .cable import Cable, Faults
+from .devices import CPythonDevice, SimulatedDevice, Wiring
+from .memory import MemoryDevice
+from .micropython import Firmware, MicroPythonDevice
+from .services import SimulatedCa, SimulatedGateway
+
+RUNTIMES = ("micropython", "cpython")
+LINKS = ("serial", "tcp", "https")  # with https a device needs no gateway
+HEAP = 192 * 1024  # bytes for MicroPython, about what a Pico has
+
+Certify = Callable[[bytes], list[bytes]]
+
+
+@dataclass(frozen=True)
+class Design:
+    serial: str
+    identifiers: Sequence[str]
+    runtime: str
+    link: str
+    key_type: str
+    faults: Faults
+    heap: int | None
+
+    def __post_init__(self) -> None:
+        if self.runtime not in RUNTIMES or self.link not in LINKS:
+            raise ConfigError(f"the runtime is one of {RUNTIMES}, and the link one of {LINKS}")
+        if self.link != "serial" and (self.faults.baud or self.faults.noise):
+            raise ConfigError("a baud limit and noise need a serial line.\nUse --link serial")
+        if self.link == "https" and (self.runtime == "cpython" or self.faults.resets):
+            raise ConfigError("a standalone device runs on MicroPython, and without resets")
+
+
+class Workshop:
+    def __init__(
+        self, folder: Path, ca: SimulatedCa, gateway: SimulatedGateway, background: Background, report: Report
+    ) -> None:
+        self._folder = folder
+        self._ca = ca
+        self._gateway = gateway
+        self._background = background
+        self._report = report
+
+    def make(self, design: Design) -> SimulatedDevice:
+        """It gets an attestation key if it has identifiers that need one."""
+        attested = [each for each in design.identifiers if each.partition(":")[0] in DEVICE_TYPES]
+        certify = partial(self._ca.certify, attested) if attested else None
+        if design.runtime == "micropython":
+            return self._on_micropython(design, certify)
+        device = MemoryDevice(design.identifiers, design.key_type, open_backend(None), certify)
+        return CPythonDevice(design.serial, self._wire(design), design.faults, self._background, device)
+
+    def _wire(self, design: Design) -> Wiring:
+        identity, key = credential(self._gateway.secret, design.serial, design.identifiers)
+        cable = Cable(self._gateway.ports / design.serial, design.faults) if design.link == "serial" else None
+        if cable:
+            self._background.start(cable.run())
+        return Wiring(identity, key, cable, self._gateway.address)
+
+    def _on_micropython(self, design: Design, certify: Certify | None) -> SimulatedDevice:
+        firmware = Firmware(self._bundle(design, certify is not None), design.heap or HEAP)
+        identifiers, ca = list(design.identifiers), self._ca
+        wiring = None if design.link == "https" else self._wire(design)
+        if wiring:
+            gateway = None if wiring.cable else wiring.gateway
+            settings = relayed_settings(
+                identifiers, design.key_type, wiring.identity, wiring.link_key, gateway
+            )
+        else:
+            invitation = (ca.invitation.kid, b64url_decode(ca.invitation.key))
+            roots = read_certificates(ca.root)
+            settings = standalone_settings(identifiers, design.key_type, ca.url, roots, invitation)
+        flash = self._folder / "flash" / design.serial
+        flash.mkdir(parents=True)
+        if certify:
+            settings["x5c"] = certify(attestation_key(str(flash / "pkenroll")))
+        provision(str(flash / "pkenroll"), settings)
+        return MicroPythonDevice(
+            design.serial, wiring, design.faults, self._background, firmware, flash, self._report
+        )
+
+    def _bundle(self, design: Design, attest: bool) -> Path:
+        out = self._folder / "bundles" / f"{design.key_type}-{design.link}{'-attest' * attest}"
+        if not out.exists():
+            _built(Features(design.key_type, link=design.link, attest=attest)).write(out)
+        return out
+
+
+@cache
+def _built(features: Features) -> Bundle:
+    return build(board_configs.load("unix"), features)

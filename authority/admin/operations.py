@@ -1,0 +1,159 @@
+"""What an operator does to a CA, whether or not it is running."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from sqlalchemy import Connection, Row, Select, select
+
+from hsm.userfiles.pem import to_pem
+
+from ..context import Authority
+from ..crl import RevocationLists
+from ..errors import UsageError
+from ..order_state import cancel_orders
+from ..pki.identifiers import Identifier
+from ..storage import audit, certificate_records, schema
+from ..storage.database import insert_new
+from ..wire import ID, timestamp
+
+_REASON_NAMES = {code: name for name, code in certificate_records.REASONS.items()}
+_CERTIFICATE = schema.certificates.c
+
+
+def certificates(
+    ca: Authority, identifier: Identifier | None = None, limit: int | None = None
+) -> Iterator[dict[str, Any]]:
+    """The newest first."""
+    query = certificate_records.naming(str(identifier)) if identifier else certificate_records.ALL
+    with ca.database.reading() as connection:
+        for row in connection.execute(query.order_by(_CERTIFICATE.not_before.desc()).limit(limit)):
+            yield _described(row, ca.now())
+
+
+def _described(row: Row[Any], now: int) -> dict[str, Any]:
+    return {
+        "serial": row.serial,
+        "status": "revoked" if row.revoked is not None else "expired" if row.not_after < now else "valid",
+        "identifiers": json.loads(row.identifiers),
+        "key_type": row.key_type,
+        "not_before": timestamp(row.not_before),
+        "not_after": timestamp(row.not_after),
+        "account": row.account,
+        "issuer": row.issuer,
+        "replaced_by": row.replaced_by,
+        "revoked": None if row.revoked is None else timestamp(row.revoked),
+        "reason": _REASON_NAMES.get(row.reason),
+    }
+
+
+def reason_code(text: str) -> int:
+    plain = re.sub("[-_ ]", "", text.lower())
+    for name, code in certificate_records.REASONS.items():
+        if plain in (name.lower(), str(code)):
+            return code
+    raise UsageError(f"{text!r} is not a reason.\nUse one of: {', '.join(certificate_records.REASONS)}")
+
+
+def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = None) -> list[str]:
+    """`serial` is hex, as any tool prints it. With `issuer`, it may be one that a restored backup lacks."""
+    plain = re.sub(r"^(serial=|0x)|[:\s]", "", serial.strip().lower())
+    is_ours_in_form = re.fullmatch("[0-9a-f]{32}", plain)
+    with ca.database.writing() as connection:
+        if row := is_ours_in_form and certificate_records.find(connection, plain):
+            return certificate_records.revoke(connection, row, reason, ca.now(), "operator")
+        if issuer is None or not is_ours_in_form:
+            raise UsageError(
+                f"this CA has no certificate with the serial {serial!r}.\n"
+                "See: pkenroll ca list. For one that is newer than a restored backup, add --issuer"
+            )
+        if issuer not in ca.issuers.numbers():
+            raise UsageError(
+                f"this CA has no issuer {issuer}.\nThe number ends the certificate's CRL address"
+            )
+        entry = certificate_records.Entry(plain, issuer, ca.issuers[issuer].not_after)
+        return [plain] if certificate_records.enter(connection, entry, reason, ca.now(), "operator") else []
+
+
+def revoke_identifier(ca: Authority, identifier: Identifier, reason: int = 0) -> list[str]:
+    with ca.database.writing() as connection:
+        if connection.execute(certificate_records.naming(str(identifier))).first() is None:
+            raise UsageError(f"this CA issued no certificate for {identifier}.\nSee: pkenroll ca list")
+        return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
+
+
+def _revoke_all(ca: Authority, connection: Connection, query: Select[Any], reason: int) -> list[str]:
+    rows = connection.execute(query.where(_CERTIFICATE.not_after >= ca.now())).all()
+    return [
+        each
+        for row in rows
+        for each in certificate_records.revoke(connection, row, reason, ca.now(), "operator")
+    ]
+
+
+def block(
+    ca: Authority, identifier: Identifier, reason: int = certificate_records.REASONS["privilegeWithdrawn"]
+) -> list[str]:
+    """Issue nothing more for this identifier, and revoke its certificates. Returns their serials."""
+    with ca.database.writing() as connection:
+        ca.database.lock_policy(connection, to_change=True)
+        if insert_new(connection, schema.blocks, subject=str(identifier), time=ca.now()):
+            audit.record(connection, ca.now(), "blocked", identifier=str(identifier))
+        return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
+
+
+def unblock(ca: Authority, identifier: Identifier) -> None:
+    with ca.database.writing() as connection:
+        if not connection.execute(schema.blocks.delete().filter_by(subject=str(identifier))).rowcount:
+            raise UsageError(f"{identifier} is not blocked")
+        audit.record(connection, ca.now(), "unblocked", identifier=str(identifier))
+
+
+def release(ca: Authority, identifier: Identifier) -> None:
+    """Let the next invited account that asks for this name have it."""
+    with ca.database.writing() as connection:
+        if not connection.execute(schema.owners.delete().filter_by(identifier=str(identifier))).rowcount:
+            raise UsageError(f"{identifier} belongs to no account.\nSee: pkenroll ca list")
+        audit.record(connection, ca.now(), "released", identifier=str(identifier))
+
+
+def close_account(ca: Authority, account: str, release_names: bool = False) -> int:
+    """Refuse an account from now on, given its id or its URL. Returns how many names were released."""
+    account = account.strip().rpartition("/")[2]
+    closing = schema.accounts.update().filter_by(id=account).values(status="revoked")
+    with ca.database.writing() as connection:
+        if not re.fullmatch(ID, account) or not connection.execute(closing).rowcount:
+            raise UsageError(f"this CA has no account {account!r}.\nSee: pkenroll ca list --json")
+        cancel_orders(ca, connection, account)
+        audit.record(connection, ca.now(), "account_revoked", account=account)
+        released = 0
+        if release_names:
+            released = connection.execute(schema.owners.delete().filter_by(account=account)).rowcount
+            audit.record(connection, ca.now(), "released", account=account, names=released)
+    ca.database.scrub()
+    return released
+
+
+def withdraw(ca: Authority, kid: str) -> None:
+    """Let an invitation make no more accounts."""
+    spending = schema.invitations.update().filter_by(kid=kid).values(uses_left=0)
+    with ca.database.writing() as connection:
+        if not re.fullmatch(ID, kid) or not connection.execute(spending).rowcount:
+            raise UsageError(f"this CA has no invitation {kid!r}.\nSee: pkenroll ca audit")
+        audit.record(connection, ca.now(), "invitation_withdrawn", kid=kid)
+
+
+def revocation_lists(ca: Authority) -> list[str]:
+    lists = RevocationLists(ca)
+    return [to_pem("X509 CRL", lists.current(number)).decode() for number in ca.issuers.numbers()]
+
+
+def audit_log(ca: Authority, limit: int | None = None) -> list[dict[str, Any]]:
+    """The last `limit` entries, the oldest first."""
+    query = select(schema.audit_log).order_by(schema.audit_log.c.id.desc()).limit(limit)
+    with ca.database.reading() as connection:
+        rows = connection.execute(query).all()
+    return [
+        {"time": timestamp(row.time), "event": row.event, **json.loads(row.details)} for row in rows[::-1]
+    ]

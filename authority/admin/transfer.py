@@ -1,0 +1,100 @@
+"""Copying the data: to another database, or into a backup."""
+
+import contextlib
+import fcntl
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from sqlalchemy import Connection, Table, func, select, tuple_
+
+from hsm.userfiles import durable
+from hsm.userfiles.text import read_text
+
+from .. import settings
+from ..context import Authority
+from ..errors import AuthorityError, UsageError
+from ..storage.database import Database, set_fact
+from ..storage.schema import metadata
+from .setup import filling
+
+BATCH = 1000
+
+_SETTING = re.compile(r"""(?im)^[ \t]*["']?database["']?[ \t]*=.*\n?""")
+
+
+@contextlib.contextmanager
+def _locked(folder: Path, mode: int, otherwise: str) -> Iterator[None]:
+    with (folder / "root.pem").open("rb") as file:
+        try:
+            fcntl.flock(file, mode | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(otherwise) from None
+        yield
+
+
+def serving(folder: Path) -> contextlib.AbstractContextManager[None]:
+    return _locked(folder, fcntl.LOCK_SH, "the database is being moved; start the CA when that is done")
+
+
+def move(ca: Authority, destination: str) -> dict[str, int]:
+    """Copy every row to an empty database, switch the settings to it, and retire the old one."""
+    file = ca.folder / settings.FILE
+    text = f"database = {json.dumps(destination, ensure_ascii=False)}\n{_SETTING.sub('', read_text(file))}"
+    with (
+        _locked(ca.folder, fcntl.LOCK_EX, "the CA is running.\nStop it, on every machine, and try again"),
+        contextlib.closing(Database(settings.database_location(destination, ca.folder))) as target,
+    ):
+        if destination == ca.settings.database or target.file == ca.database.file is not None:
+            raise UsageError("the data is in that database already")
+        counts = _copy(ca.database, target)
+        durable.write(file, text.encode())
+        # Two databases for one CA would each lack the other's certificates and revocations.
+        with ca.database.writing() as connection:
+            set_fact(connection, "moved", "yes")
+    return counts
+
+
+def _copy(source: Database, target: Database) -> dict[str, int]:
+    """From one snapshot, in one transaction: a copy that fails leaves the target empty."""
+    with source.snapshot() as reader, target.creating() as writer:
+        return {table.name: _copy_table(table, reader, writer) for table in metadata.sorted_tables}
+
+
+def _copy_table(table: Table, reader: Connection, writer: Connection) -> int:
+    key, page = table.primary_key.columns, select(table).order_by(*table.primary_key).limit(BATCH)
+    rows = reader.execute(page).mappings().all()
+    while rows:
+        writer.execute(table.insert(), list(map(dict, rows)))
+        after = tuple_(*key) > tuple_(*(rows[-1][column.name] for column in key))
+        rows = reader.execute(page.where(after)).mappings().all()
+    count = select(func.count()).select_from(table)
+    copied = writer.execute(count).scalar_one()
+    if copied != reader.execute(count).scalar_one():
+        raise AuthorityError(f"the copy of the table {table.name} is incomplete; nothing was changed")
+    return copied
+
+
+def back_up(ca: Authority, destination: Path) -> None:
+    """Write a folder that serves as it is: the keys and settings, with the data in SQLite."""
+    if destination.resolve().is_relative_to(ca.folder.resolve()):
+        raise UsageError(f"a backup cannot go inside {ca.folder}")
+    names = ("authority.db", ca.database.file.name) if ca.database.file else ("authority.db",)
+    files = (name + suffix for name in names for suffix in ("", "-wal", "-shm"))
+    left_out = shutil.ignore_patterns("lost+found", *files)
+    with filling(destination):
+        # The data first: every certificate in it then has its issuer among the keys.
+        with contextlib.closing(Database(str(destination / "authority.db"))) as target:
+            _copy(ca.database, target)
+        shutil.copytree(ca.folder, destination, ignore=left_out, copy_function=_copy_file, dirs_exist_ok=True)
+        text = _SETTING.sub("", read_text(ca.folder / settings.FILE))
+        durable.write(destination / settings.FILE, text.encode())
+        for folder, _, _ in os.walk(destination):
+            durable.sync_folder(Path(folder))
+
+
+def _copy_file(source: str, destination: str) -> None:
+    durable.write_new(Path(destination), Path(source).read_bytes(), os.stat(source).st_mode & 0o777)

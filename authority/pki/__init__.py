@@ -1,0 +1,1 @@
+"""Keys, names, proofs and certificates, with no database and no settings."""

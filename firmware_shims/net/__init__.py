@@ -1,0 +1,1 @@
+"""A board's network: HTTP, TLS, sockets, SNTP and Wi-Fi."""

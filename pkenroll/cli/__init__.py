@@ -1,0 +1,1 @@
+"""The `pkenroll` command: each module parses, calls and prints."""

@@ -1,0 +1,214 @@
+"""`pkenroll ca`: the commands that look after a CA. All but move-database work while it runs."""
+
+import json
+from pathlib import Path
+
+import click
+
+from . import output
+from .ca_options import dir_option, identifier_of, key_option, opened
+
+_limit_option = click.option(
+    "--limit",
+    type=click.IntRange(0, 2**31),
+    default=1000,
+    show_default=True,
+    help="The latest so many; 0 for all.",
+)
+_id_argument = click.argument("text", metavar="ID")
+
+
+def _report_revoked(as_json: bool, serials: list[str], first: str = "") -> None:
+    lines = [f"Revoked {serial}." for serial in serials] or ["No certificate was left to revoke."]
+    output.result(as_json, {"revoked": serials}, first + "\n".join(lines))
+
+
+@click.command("list")
+@dir_option
+@click.option("--id", "text", metavar="ID", help="Only those for this identifier.")
+@_limit_option
+@output.json_option
+def list_certificates(folder: Path, text: str | None, limit: int, as_json: bool) -> None:
+    """Show the certificates that were issued, the newest first."""
+    from authority.admin import operations
+
+    with opened(folder) as ca:
+        found = list(operations.certificates(ca, identifier_of(text) if text else None, limit or None))
+    rows = [
+        (each["serial"], each["status"], each["key_type"], each["not_after"], ", ".join(each["identifiers"]))
+        for each in found
+    ]
+    output.result(as_json, found, output.table(("SERIAL", "STATUS", "KEY", "EXPIRES", "IDENTIFIERS"), rows))
+    if len(found) == limit > 0:
+        output.note(f"These are the latest {limit}. For all of them: --limit 0")
+
+
+@click.command()
+@dir_option
+@click.option("--serial", metavar="HEX", help="The certificate with this serial number.")
+@click.option("--id", "text", metavar="ID", help="Every unexpired certificate for this identifier.")
+@click.option(
+    "--reason", default="unspecified", show_default=True, help="Such as keyCompromise or superseded."
+)
+@click.option("--issuer", type=int, metavar="N", help="Of a --serial that is newer than a restored backup.")
+@output.json_option
+def revoke(
+    folder: Path, serial: str | None, text: str | None, reason: str, issuer: int | None, as_json: bool
+) -> None:
+    """Revoke certificates. Their device may enroll again; `block` prevents that."""
+    from authority.admin import operations
+
+    if (serial is None) == (text is None):
+        raise click.UsageError("give either --serial or --id")
+    code = operations.reason_code(reason)
+    with opened(folder) as ca:
+        if text is None:
+            _report_revoked(as_json, operations.revoke(ca, serial or "", code, issuer))
+        else:
+            _report_revoked(as_json, operations.revoke_identifier(ca, identifier_of(text), code))
+
+
+@click.command()
+@dir_option
+@_id_argument
+@output.json_option
+def block(folder: Path, text: str, as_json: bool) -> None:
+    """Refuse a device's identifier from now on, and revoke its certificates."""
+    from authority.admin import operations
+
+    identifier = identifier_of(text)
+    with opened(folder) as ca:
+        _report_revoked(as_json, operations.block(ca, identifier), f"Blocked {identifier}.\n")
+
+
+@click.command()
+@dir_option
+@_id_argument
+@output.json_option
+def unblock(folder: Path, text: str, as_json: bool) -> None:
+    """Let a blocked identifier enroll again."""
+    from authority.admin import operations
+
+    identifier = identifier_of(text)
+    with opened(folder) as ca:
+        operations.unblock(ca, identifier)
+    output.result(as_json, {"unblocked": str(identifier)}, f"Unblocked {identifier}.")
+
+
+@click.command()
+@dir_option
+@_id_argument
+@output.json_option
+def release(folder: Path, text: str, as_json: bool) -> None:
+    """Free an invited name from its account, for a device that was replaced or lost its account key."""
+    from authority.admin import operations
+
+    identifier = identifier_of(text)
+    with opened(folder) as ca:
+        operations.release(ca, identifier)
+    output.result(
+        as_json, {"released": str(identifier)}, f"The next invited account to ask gets {identifier}."
+    )
+
+
+@click.command()
+@dir_option
+@click.argument("account")
+@click.option("--release", "release_names", is_flag=True, help="Also release every name that it has.")
+@output.json_option
+def close_account(folder: Path, account: str, release_names: bool, as_json: bool) -> None:
+    """Refuse an account for good, given its id or URL. Its certificates stay valid."""
+    from authority.admin import operations
+
+    with opened(folder) as ca:
+        released = operations.close_account(ca, account, release_names)
+    text = f"Closed {account}, and released {released} of its names."
+    output.result(as_json, {"closed": account, "released": released}, text)
+
+
+@click.command()
+@dir_option
+@click.argument("kid")
+@output.json_option
+def withdraw(folder: Path, kid: str, as_json: bool) -> None:
+    """Let an invitation make no more accounts. Those that it made go on renewing."""
+    from authority.admin import operations
+
+    with opened(folder) as ca:
+        operations.withdraw(ca, kid.strip())
+    output.result(as_json, {"withdrawn": kid}, f"Withdrew {kid}.")
+
+
+@click.command()
+@dir_option
+@click.option("--root-key", type=click.Path(path_type=Path), help="Its folder, if it is not DIR/root-key.")
+@click.option("--key-type", help="Default: that of the root.")
+@key_option
+@output.json_option
+def rotate(folder: Path, root_key: Path | None, key_type: str | None, key: str | None, as_json: bool) -> None:
+    """Issue with a new key from now on. Earlier certificates stay valid, and can still be revoked."""
+    from authority.admin import setup
+
+    with opened(folder) as ca:
+        number = setup.rotate(ca, root_key, key_type, key)
+    text = f"Issuer {number} now issues. Copy {folder / 'issuers' / str(number)} to every replica."
+    output.result(as_json, {"issuer": number}, text)
+
+
+@click.command()
+@dir_option
+@output.json_option
+def crl(folder: Path, as_json: bool) -> None:
+    """Print a fresh revocation list for each issuing key, in PEM."""
+    from authority.admin import operations
+
+    with opened(folder) as ca:
+        lists = operations.revocation_lists(ca)
+    output.result(as_json, {"crls": lists}, "".join(lists).rstrip())
+
+
+@click.command()
+@dir_option
+@_limit_option
+@output.json_option
+def audit(folder: Path, limit: int, as_json: bool) -> None:
+    """Show the audit log, one JSON object a line."""
+    from authority.admin import operations
+
+    with opened(folder) as ca:
+        entries = operations.audit_log(ca, limit or None)
+    output.result(as_json, entries, "\n".join(map(json.dumps, entries)))
+
+
+@click.command()
+@dir_option
+@click.option("--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="A new folder.")
+@output.json_option
+def backup(folder: Path, out: Path, as_json: bool) -> None:
+    """Copy the keys, the settings and a snapshot of the data. To restore, serve the copy."""
+    from authority.admin import transfer
+
+    with opened(folder) as ca:
+        transfer.back_up(ca, out)
+    output.result(as_json, {"backup": str(out)}, f"Wrote {out}. It holds the CA's keys: guard it.")
+
+
+@click.command()
+@dir_option
+@click.option(
+    "--to", "target", required=True, help="An empty postgresql://USER@HOST/NAME, or a new SQLite file."
+)
+@output.json_option
+def move_database(folder: Path, target: str, as_json: bool) -> None:
+    """Move a stopped CA's data to another database, and point authority.toml at it."""
+    from authority.admin import transfer
+
+    with opened(folder) as ca:
+        rows = transfer.move(ca, target.strip())
+    output.result(as_json, {"rows": rows}, f"Moved {sum(rows.values())} rows, and updated authority.toml.")
+
+
+COMMANDS = [
+    *(list_certificates, revoke, block, unblock, release, close_account, withdraw),
+    *(rotate, crl, audit, backup, move_database),
+]
