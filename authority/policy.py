@@ -23,7 +23,7 @@ _OWNER = select(owners.c.account).where(owners.c.identifier == bindparam("name")
 _STANDING = select(_BLOCK.scalar_subquery(), _OWNER.scalar_subquery())
 
 
-def ways(
+def allowed_methods(
     ca: Authority, connection: Connection, account: str, patterns: Sequence[str], identifier: Identifier
 ) -> list[str]:
     """What would authorize this account for this identifier: its invitation, or one of some challenges."""

@@ -87,7 +87,7 @@ class Device:
         """Set a standalone board's clock, in seconds since 1970. False if that time is known to be past."""
         if "ca" not in self._settings:
             raise EnrollError("a board behind a gateway needs no time")
-        return self._alone().clock.set(seconds)
+        return self._standalone_role().clock.set(seconds)
 
     async def run(self) -> None:
         """Keep the certificate fresh, for ever."""
@@ -116,7 +116,7 @@ class Device:
         """A board carries the code of its own role only."""
         link = self._settings.get("link")
         if not link:
-            await self._alone().run()
+            await self._standalone_role().run()
         elif "host" in link:
             from .dial import dial
 
@@ -126,7 +126,7 @@ class Device:
 
             await serve(self, link["identity"], link["key"], link["uart"], link["buffer"])
 
-    def _alone(self) -> "Standalone":
+    def _standalone_role(self) -> "Standalone":
         from .standalone import Standalone
 
         self._standalone = self._standalone or Standalone(self, self._folder, self._store, self._settings)

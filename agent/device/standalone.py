@@ -59,7 +59,7 @@ class Standalone:
         self._seed = sha256(b"jitter" + self._account_key).digest()
         self._notes = _FlashNotes(folder)
         self._http = BoardHttps(ca["roots"], ca["reserve"])
-        self._complaint: "str | None" = None
+        self._reported_error: "str | None" = None
         self.clock = BoardClock(ca["floor"], self._notes)
 
     async def run(self) -> None:
@@ -72,16 +72,16 @@ class Standalone:
                 if failures:
                     await self._ask_ntp()  # a wrong clock may be why
                 await self._wait_for_time()
-                wait, failures = await self.attend(), 0
-                self._complain(None)
+                wait, failures = await self.check_renewal(), 0
+                self._report_error(None)
             except Exception as error:
                 failures += 1
-                self._complain(describe(error))
+                self._report_error(describe(error))
                 asked = getattr(error, "retry_after", 0)
                 wait = schedule.retry_delay(failures, self._lifetime(), self._seed, asked)
             await self.clock.sleep(wait)
 
-    async def attend(self) -> int:
+    async def check_renewal(self) -> int:
         """Ask the CA, enroll if that is due, and return the seconds until the next look."""
         collector: "Any" = gc
         threshold, tries = collector.threshold(), MEMORY_TRIES
@@ -166,7 +166,7 @@ class Standalone:
         while self.clock.now() is None:
             if waited % NTP_INTERVAL == 0 and await self._ask_ntp() and self.clock.now():
                 break
-            self._complain(_NO_TIME)
+            self._report_error(_NO_TIME)
             await self.clock.sleep(TIME_POLL)
             waited += TIME_POLL
 
@@ -180,10 +180,10 @@ class Standalone:
         except OSError:
             return False
 
-    def _complain(self, text: "str | None") -> None:
+    def _report_error(self, text: "str | None") -> None:
         """No gateway hears of this board's errors, so they go to the console too, each once."""
-        if text and text != self._complaint:
+        if text and text != self._reported_error:
             print("pkenroll:", text)
-        if text or self._device.error == self._complaint:
+        if text or self._device.error == self._reported_error:
             self._device.error = text
-        self._complaint = text
+        self._reported_error = text

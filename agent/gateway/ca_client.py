@@ -22,11 +22,11 @@ from .settings import Settings
 _ACCOUNT_FAMILIES = ("ec", "rsa", "ed25519")
 
 
-class Issuer:
+class CaClient:
     def __init__(self, settings: Settings, account: Account) -> None:
         self.settings = settings
         self.session = account.session
-        self.places = asyncio.Semaphore(settings.max_orders)
+        self.slots = asyncio.Semaphore(settings.max_orders)
         self._account = account
         self._finding = asyncio.Lock()
 
@@ -38,7 +38,7 @@ class Issuer:
 
 
 @contextmanager
-def open_issuer(settings: Settings, clock: Clock, report: Report) -> Iterator[Issuer]:
+def open_ca_client(settings: Settings, clock: Clock, report: Report) -> Iterator[CaClient]:
     """Sends nothing yet: a gateway starts whether or not its CA is up."""
     where = settings.account_key
     if os.path.isabs(where) and not os.path.lexists(where):
@@ -53,7 +53,7 @@ def open_issuer(settings: Settings, clock: Clock, report: Report) -> Iterator[Is
         with closing(key):
             session = Session(settings.order.ca, http, clock)
             account = Account(session, key, settings.invitation, settings.agree_tos, settings.contacts)
-            yield Issuer(settings, account)
+            yield CaClient(settings, account)
 
 
 def _make_key(path: Path) -> None:

@@ -8,11 +8,11 @@ from agent.core.errors import EnrollError
 
 from . import remote
 from .blocklist import Blocklist
-from .ca_client import Issuer
+from .ca_client import CaClient
 from .errors import LinkDown, Rejected
 from .events import Report
-from .retry_state import Cases
-from .supervisor import Care
+from .retry_state import RetryStates
+from .supervisor import Supervisor
 from .transport.channel import Channel, Timing
 from .transport.lines import Line
 from .transport.link import Link, connect
@@ -20,19 +20,19 @@ from .transport.link import Link, connect
 log = logging.getLogger("pkenroll")
 
 
-class Reception:
-    def __init__(self, issuer: Issuer, blocked: Blocklist, timing: Timing, report: Report) -> None:
+class ConnectionHandler:
+    def __init__(self, ca: CaClient, blocked: Blocklist, timing: Timing, report: Report) -> None:
         self.timing = timing
         self.report = report
-        self.cases = Cases()
-        self._issuer = issuer
+        self.retry_states = RetryStates()
+        self._ca = ca
         self._blocked = blocked
 
-    async def attend(self, channel: Channel, on_admission: Callable[[], None] = lambda: None) -> LinkDown:
+    async def handle(self, channel: Channel, on_admission: Callable[[], None] = lambda: None) -> LinkDown:
         """Returns why the session ended. `on_admission` is called if it is one of our devices."""
         link = None
         try:
-            link = await connect(channel, self._issuer.settings.fleets, self.timing)
+            link = await connect(channel, self._ca.settings.fleets, self.timing)
             if link.identity in self._blocked:
                 raise Rejected("it is blocked")
             on_admission()
@@ -48,26 +48,26 @@ class Reception:
         finally:
             await channel.close()
         if isinstance(reason, Rejected):
-            self._tell(channel.line, link, "rejected", detail=str(reason))
+            self._report(channel.line, link, "rejected", detail=str(reason))
         return reason
 
     async def _serve(self, link: Link) -> None:
-        tell = partial(self._tell, link.channel.line, link)
-        async with self.cases.of(link) as case:
+        report_event = partial(self._report, link.channel.line, link)
+        async with self.retry_states.of(link) as retry:
             status = await remote.read_status(link)
-            care = Care(link, case, status, self._issuer, self._blocked, self.timing, tell)
-            tell("connected", key_type=status.key_type, has_certificate=status.certificates > 0)
+            supervisor = Supervisor(link, retry, status, self._ca, self._blocked, self.timing, report_event)
+            report_event("connected", key_type=status.key_type, has_certificate=status.certificates > 0)
             if status.error:
-                tell("reported", detail=status.error)
+                report_event("reported", detail=status.error)
             reason = "the gateway ended the session"
             try:
-                await care.run()
+                await supervisor.run()
             except LinkDown as error:
                 reason = str(error)
                 raise
             finally:
-                tell("disconnected", detail=reason)
+                report_event("disconnected", detail=reason)
 
-    def _tell(self, line: Line, link: Link | None, kind: str, **members: object) -> None:
+    def _report(self, line: Line, link: Link | None, kind: str, **members: object) -> None:
         device = {"device": link.identity.serial} if link else {}
         self.report({"event": kind, **device, "line": line.name, **members})

@@ -1,4 +1,4 @@
-"""Taking turns at the CA, so that a whole fleet can ask at once and a slow device holds up no other."""
+"""The queue for the CA, so that a whole fleet can ask at once and a slow device holds up no other."""
 
 import asyncio
 from collections.abc import Iterator
@@ -6,20 +6,20 @@ from contextlib import contextmanager
 from time import monotonic
 
 
-class Turn:
-    """One of the `places`, in order of arrival.
+class QueueSlot:
+    """One of the `slots`, in order of arrival.
 
     Once its device has kept it waiting for `allowance` seconds in all, the place goes to the next in the
     queue and this order carries on without one: at the device's pace it is no load on the CA.
     """
 
-    def __init__(self, places: asyncio.Semaphore, allowance: float) -> None:
-        self._places = places
+    def __init__(self, slots: asyncio.Semaphore, allowance: float) -> None:
+        self._slots = slots
         self._allowance = allowance
         self._held = self._is_forfeit = False
 
     async def take(self) -> None:
-        await self._places.acquire()
+        await self._slots.acquire()
         self._held = True
         if self._is_forfeit:
             self.release()
@@ -29,7 +29,7 @@ class Turn:
         self._is_forfeit = True
         if self._held:
             self._held = False
-            self._places.release()
+            self._slots.release()
 
     @contextmanager
     def waiting_for_device(self) -> Iterator[None]:

@@ -11,7 +11,7 @@ from hsm.algorithms import Algorithm, algorithm
 
 from .entitlement import check_order
 from .errors import Rejected, Restarted
-from .order_queue import Turn
+from .order_queue import QueueSlot
 from .transport.link import Link
 
 
@@ -55,10 +55,10 @@ async def _ask_bytes(link: Link, verb: str, *arguments: object) -> bytes:
 
 
 class RemoteHolder:
-    def __init__(self, link: Link, kind: Algorithm, turn: Turn) -> None:
+    def __init__(self, link: Link, kind: Algorithm, slot: QueueSlot) -> None:
         self.algorithm = kind
         self._link = link
-        self._turn = turn
+        self._turn = slot
 
     async def begin(self, dialect: str, profile: str | None = None, replaces: str | None = None) -> bytes:
         payload = await self._call("begin", dialect, profile, replaces)

@@ -14,19 +14,19 @@ PATIENCE = 30  # seconds that an order may keep its place while the CA works on 
 
 class GatewayRequest(Request):
     def __init__(
-        self, settings: Settings, replaces: str | None, attest: bool, tell: Callable[..., None]
+        self, settings: Settings, replaces: str | None, attest: bool, report_event: Callable[..., None]
     ) -> None:
         order = settings.order
         dialect, solver = DIALECTS.get(order.proof), solver_for(order)
         super().__init__(dialect, order.profile, replaces, solver, attest, order.preferred_root, PATIENCE)
         self._roots = settings.roots
-        self._tell = tell
+        self._report = report_event
 
     def check_chain(self, chain: list[bytes], identifiers: list[tuple[str, str]]) -> None:
         check_chain(chain, identifiers, self._roots, anchored=True)
 
     def progress(self, text: str) -> None:
-        self._tell("progress", detail=text)
+        self._report("progress", detail=text)
 
     def warn(self, text: str) -> None:
-        self._tell("warning", detail=text)
+        self._report("warning", detail=text)

@@ -17,7 +17,7 @@ from .transport.link import Link
 MAX_ABSENT = 50_000  # devices remembered, beyond which the longest absent is forgotten
 
 
-class Case:
+class RetryState:
     def __init__(self) -> None:
         self.lock = asyncio.Lock()
         self.channel: Channel | None = None  # of its newest connection
@@ -29,45 +29,45 @@ class Case:
         self.lifetime: int | None = None  # of its last sound certificate
         self.in_a_row = 0  # orders, each soon after the one before
         self.last_order = 0  # by the CA's time
-        self.ration: asyncio.Task[None] | None = None
+        self.rate_limit: asyncio.Task[None] | None = None
 
-    def start_afresh(self, digest: bytes) -> None:
+    def reset(self, digest: bytes) -> None:
         self.digest, self.notes = digest, Notes()
         self.failures = self.interruptions = 0
 
     def close(self) -> None:
-        for wait in filter(None, (self.back_off, self.ration)):
+        for wait in filter(None, (self.back_off, self.rate_limit)):
             wait.cancel()
 
 
-class Cases:
+class RetryStates:
     def __init__(self) -> None:
-        self.present: dict[bytes, Case] = {}
-        self.absent: OrderedDict[bytes, Case] = OrderedDict()
+        self.present: dict[bytes, RetryState] = {}
+        self.absent: OrderedDict[bytes, RetryState] = OrderedDict()
 
     @asynccontextmanager
-    async def of(self, link: Link) -> AsyncIterator[Case]:
+    async def of(self, link: Link) -> AsyncIterator[RetryState]:
         """One connection of a device at a time: the newest, because an older one may be dead unnoticed."""
         name = link.identity.encoded
-        case = self.present[name] = self.present.get(name) or self.absent.pop(name, None) or Case()
-        if case.channel:
-            case.channel.end(Restarted("it connected again"))
-        case.channel = link.channel
+        retry = self.present[name] = self.present.get(name) or self.absent.pop(name, None) or RetryState()
+        if retry.channel:
+            retry.channel.end(Restarted("it connected again"))
+        retry.channel = link.channel
         try:
-            async with case.lock:
-                yield case
+            async with retry.lock:
+                yield retry
         finally:
-            if case.channel is link.channel:
-                self._shelve(name, case)
+            if retry.channel is link.channel:
+                self._mark_absent(name, retry)
 
     def close(self) -> None:
-        for case in self.absent.values():
-            case.close()
+        for retry in self.absent.values():
+            retry.close()
 
-    def _shelve(self, name: bytes, case: Case) -> None:
-        case.channel = None
+    def _mark_absent(self, name: bytes, retry: RetryState) -> None:
+        retry.channel = None
         del self.present[name]
-        if case.failures or case.interruptions or case.in_a_row or case.notes.values:
-            self.absent[name] = case
+        if retry.failures or retry.interruptions or retry.in_a_row or retry.notes.values:
+            self.absent[name] = retry
             if len(self.absent) > MAX_ABSENT:
                 self.absent.popitem(last=False)[1].close()

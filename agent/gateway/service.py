@@ -8,9 +8,9 @@ from agent.core.interfaces import Clock
 from agent.host.clock import SystemClock
 
 from .blocklist import Blocklist
-from .ca_client import open_issuer
+from .ca_client import open_ca_client
 from .events import Report
-from .handler import Reception
+from .handler import ConnectionHandler
 from .settings import Settings
 from .transport import tcp
 from .transport.channel import Timing
@@ -26,10 +26,10 @@ async def serve(
     blocked = Blocklist(settings.blocked, report)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(tcp.listen(settings.listen)) if settings.listen else None
-        issuer = stack.enter_context(open_issuer(settings, clock or SystemClock(), report))
-        reception = Reception(issuer, blocked, timing or Timing(), report)
-        stack.callback(reception.cases.close)
-        address = tcp.spell(listener.getsockname()) if listener else None
+        ca = stack.enter_context(open_ca_client(settings, clock or SystemClock(), report))
+        handler = ConnectionHandler(ca, blocked, timing or Timing(), report)
+        stack.callback(handler.retry_states.close)
+        address = tcp.format_address(listener.getsockname()) if listener else None
         report(
             {"event": "started", "ca": settings.order.ca, "listen": address, "ports": list(settings.ports)}
         )
@@ -38,9 +38,9 @@ async def serve(
                 files = allow_files(settings.max_connections + SPARE_FILES)
                 # Devices must never take the descriptors that their orders need.
                 room = min(settings.max_connections, max(files - SPARE_FILES, files // 2))
-                services.create_task(tcp.TcpService(listener, reception, room).run())
+                services.create_task(tcp.TcpService(listener, handler, room).run())
             if settings.ports:
-                services.create_task(SerialService(settings.ports, reception).run())
+                services.create_task(SerialService(settings.ports, handler).run())
 
 
 def allow_files(wanted: int) -> int:

@@ -34,7 +34,7 @@ log = logging.getLogger("pkenroll")
 
 
 @dataclass(frozen=True)
-class Introduction:
+class AccountSettings:
     """What the user says about a CA. Whatever is left out stays as it is remembered."""
 
     roots: Sequence[bytes] = ()
@@ -54,36 +54,41 @@ class Connection:
         self._folder = state.accounts / hashlib.sha256(url.encode()).hexdigest()[:16]
         self._resources = resources
         self._account: Account | None = None
-        self.notes = FileNotes(self._folder / "ca.json", spare=True).mend()
+        self.notes = FileNotes(self._folder / "ca.json", spare=True).repair()
         if self.notes.damage:
             log.warning("%s; run `pkenroll enroll` again if the CA's roots are needed", self.notes.damage)
         self.roots = list(roots) or [b64url_decode(root) for root in self.notes.get("roots") or ()]
         self.http = resources.enter_context(closing(Https(self.roots)))
         self.session = Session(url, self.http, clock, self.notes)
 
-    def remember(self, told: Introduction) -> None:
+    def remember(self, account_settings: AccountSettings) -> None:
         changes: dict[str, Any] = {"directory": self.session.directory_url}
         has_account = self.notes.get("account") is not None
         if self.notes.get("deactivated"):
             self.forget_account()
             has_account = False
-        if told.roots:
-            changes["roots"] = [b64url(root).decode() for root in told.roots]
-        if told.invitation:
-            changes["invitation"] = [told.invitation[0], b64url(told.invitation[1]).decode()]
+        if account_settings.roots:
+            changes["roots"] = [b64url(root).decode() for root in account_settings.roots]
+        if account_settings.invitation:
+            changes["invitation"] = [
+                account_settings.invitation[0],
+                b64url(account_settings.invitation[1]).decode(),
+            ]
             if has_account and changes["invitation"] != self.notes.get("invitation"):
                 log.warning("there is already an account at this CA, so the new invitation is not used")
-        if told.agree_tos:
+        if account_settings.agree_tos:
             changes["agree_tos"] = True
-        if told.contacts and not has_account:
-            changes["contacts"] = list(told.contacts)
-        if told.account_key and storable(told.account_key) != self.notes.get("account_key"):
+        if account_settings.contacts and not has_account:
+            changes["contacts"] = list(account_settings.contacts)
+        if account_settings.account_key and storable(account_settings.account_key) != self.notes.get(
+            "account_key"
+        ):
             if has_account:
                 raise ConfigError(
                     "the account has another key.\nChange it: pkenroll account rollover --account-key"
                 )
             self.forget_account()
-            changes["account_key"] = storable(told.account_key)
+            changes["account_key"] = storable(account_settings.account_key)
         self.notes.set(**changes)
 
     async def account(self) -> Account:
@@ -138,7 +143,7 @@ class Connection:
         return where
 
     def _keys(self) -> FileNotes:
-        return FileNotes(self._folder / "key.json", spare=True).mend()
+        return FileNotes(self._folder / "key.json", spare=True).repair()
 
     async def _settle_rollover(self, account: Account, keys: FileNotes) -> None:
         """It was cut short, and the CA knows which key holds. Neither is dropped until the CA has said."""
@@ -186,13 +191,15 @@ class Connection:
 
 @asynccontextmanager
 async def connect(
-    state: State, url: str, clock: Clock, told: Introduction | None = None
+    state: State, url: str, clock: Clock, account_settings: AccountSettings | None = None
 ) -> AsyncIterator[Connection]:
     """The caller holds the state's lock. Roots that work replace the remembered ones; others never do."""
     with ExitStack() as resources:
-        connection = Connection(state, url, clock, told.roots if told else (), resources)
-        if told:
+        connection = Connection(
+            state, url, clock, account_settings.roots if account_settings else (), resources
+        )
+        if account_settings:
             if connection.notes.get("account"):
                 await connection.session.directory()
-            connection.remember(told)
+            connection.remember(account_settings)
         yield connection

@@ -107,7 +107,7 @@ async def order_with_popkey_async(
     wanted, ours, caller = enrollment_from(given), _adopt(key), _Caller()
     async with (
         wanted.state.locked(),
-        connect(wanted.state, wanted.settings.ca, SystemClock(), wanted.told) as connection,
+        connect(wanted.state, wanted.settings.ca, SystemClock(), wanted.account_settings) as connection,
     ):
         request = HostRequest(wanted.settings, connection.roots)
         holder = LocalHolder(

@@ -6,10 +6,10 @@ from agent.core.errors import ConfigError, TryLater
 from agent.core.interfaces import Clock
 
 from . import keys
-from .accounts import Introduction, connect
+from .accounts import AccountSettings, connect
 from .health import is_revoked
 from .ordering import pending_order
-from .renewal import FAILURES, mend, tend
+from .renewal import FAILURES, renew_if_due, repair
 from .state.directory import State
 from .state.settings import Settings
 from .state.store import CertificateStore
@@ -22,7 +22,7 @@ class Enrollment:
     state: State
     name: str
     settings: Settings
-    told: Introduction
+    account_settings: AccountSettings
 
 
 async def enroll(wanted: Enrollment, clock: Clock, force: bool = False) -> bool:
@@ -32,7 +32,7 @@ async def enroll(wanted: Enrollment, clock: Clock, force: bool = False) -> bool:
         _stage(store, wanted)
         before = store.status().values
         try:
-            return await tend(store, clock, force, wanted.told)
+            return await renew_if_due(store, clock, force, wanted.account_settings)
         except FAILURES as error:
             _undo(store, error, before)
             raise
@@ -46,13 +46,17 @@ async def adopt(wanted: Enrollment, clock: Clock) -> None:
             if not connection.notes.get("deactivated"):
                 # After a rollover, the account key that the file names is out of date.
                 has_account = connection.notes.get("account")
-                connection.remember(replace(wanted.told, account_key=None) if has_account else wanted.told)
+                connection.remember(
+                    replace(wanted.account_settings, account_key=None)
+                    if has_account
+                    else wanted.account_settings
+                )
         _stage(store, wanted, replace_revoked=False)
 
 
 def _stage(store: CertificateStore, wanted: Enrollment, replace_revoked: bool = True) -> None:
     settings, key_file, record = keys.choose_key(wanted.state, wanted.settings)
-    mend(store)
+    repair(store)
     live, staged = store.live(), store.next()
     if live and live.settings.same_order(settings) and record in (None, live.record()):
         live.change_settings(settings)

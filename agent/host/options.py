@@ -13,7 +13,7 @@ from hsm.userfiles.pem import read_certificates
 from hsm.userfiles.settings import Table, parse_address, parse_duration, suggestion
 from hsm.userfiles.text import read_value
 
-from .accounts import Introduction
+from .accounts import AccountSettings
 from .enrollment import Enrollment
 from .names import decode_secret, parse_identifiers, read_invitation
 from .state.directory import State, check_name
@@ -64,7 +64,7 @@ def enrollment_from(given: dict[str, Any], config: Path | None = None) -> Enroll
         if not options.get(required):
             missing = f"{config} does not set {required}" if config else f"--{required} is missing"
             raise ConfigError(f"{missing}.\nSee: pkenroll enroll --help")
-    told = Introduction(
+    account_settings = AccountSettings(
         read_certificates(Path(options["trust"])) if "trust" in options else (),
         _invitation(options),
         options.get("agree_tos", False),
@@ -72,7 +72,10 @@ def enrollment_from(given: dict[str, Any], config: Path | None = None) -> Enroll
         options.get("account_key"),
     )
     return Enrollment(
-        State(options.get("state")), check_name(options.get("name", "default")), _settings(options), told
+        State(options.get("state")),
+        check_name(options.get("name", "default")),
+        _settings(options),
+        account_settings,
     )
 
 

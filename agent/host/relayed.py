@@ -15,7 +15,7 @@ from hsm.backends import open_backend
 from hsm.keys import Backend
 
 from . import hooks, keys
-from .renewal import FAILURES, describe, mend
+from .renewal import FAILURES, describe, repair
 from .state.records import Damaged
 from .state.settings import Settings
 from .state.store import CertificateStore, HolderStore
@@ -70,7 +70,7 @@ class HostDevice(LocalHolder):
 
     async def begin(self, dialect: str, profile: str | None = None, replaces: str | None = None) -> bytes:
         async with self._files.state.locked():
-            mend(self._files)
+            repair(self._files)
             return await super().begin(dialect, profile, replaces)
 
     async def prove(self, challenge: bytes) -> bytes:
@@ -120,7 +120,7 @@ async def open_device(store: CertificateStore, wanted: Settings) -> AsyncIterato
             kept = stack.enter_context(closing(backend.open(record))) if record else None
             attester = _attester(store, backend) if settings.attest else None
             device = stack.enter_context(closing(HostDevice(store, settings, backend, kept, attester)))
-            mend(store)
+            repair(store)
             live = store.live()
             if live and device.chain():
                 live.change_settings(settings)

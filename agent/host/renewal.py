@@ -1,4 +1,4 @@
-"""Tending one certificate: repair it, ask the CA when it is due, renew it, deploy it, and plan the next look.
+"""Renewing one certificate: repair it, ask the CA when it is due, renew it, deploy it, and plan the next look.
 
 The local clock only decides when to ask. Whether to renew is decided on the CA's time, so a clock that jumps
 neither delays a renewal for long nor causes one.
@@ -13,7 +13,7 @@ from agent.core.interfaces import Clock
 from hsm import HsmError
 
 from . import hooks
-from .accounts import Connection, Introduction, connect
+from .accounts import AccountSettings, Connection, connect
 from .health import CLOCK_SLACK, is_revoked, timestamp
 from .ordering import obtain
 from .state.generation import Generation
@@ -25,15 +25,18 @@ FAILURES = (EnrollError, HsmError, OSError)
 log = logging.getLogger("pkenroll")
 
 
-async def tend(
-    store: CertificateStore, clock: Clock, force: bool = False, told: Introduction | None = None
+async def renew_if_due(
+    store: CertificateStore,
+    clock: Clock,
+    force: bool = False,
+    account_settings: AccountSettings | None = None,
 ) -> bool:
     """True if a certificate was issued. A failure is recorded, then raised. The caller holds the lock."""
     try:
-        mend(store)
+        repair(store)
         try:
-            async with connect(store.state, store.settings().ca, clock, told) as connection:
-                issued = await _renew_if_due(store, connection, force)
+            async with connect(store.state, store.settings().ca, clock, account_settings) as connection:
+                issued = await _check_and_order(store, connection, force)
         except FAILURES:
             # Whatever became of the CA, the application gets the live pair. The CA's error decides the wait.
             with suppress(hooks.HookFailed):
@@ -47,15 +50,15 @@ async def tend(
     return issued
 
 
-def mend(store: CertificateStore) -> None:
+def repair(store: CertificateStore) -> None:
     if repaired := store.repair():
         log.warning("%s", repaired)
 
 
-async def _renew_if_due(store: CertificateStore, connection: Connection, force: bool) -> bool:
+async def _check_and_order(store: CertificateStore, connection: Connection, force: bool) -> bool:
     live, staged = store.live(), store.next()
     is_routine = not (force or staged)
-    if live and is_routine and (is_revoked(store, live) or not await _plan(store, live, connection)):
+    if live and is_routine and (is_revoked(store, live) or not await _is_due(store, live, connection)):
         return False
     if live and live.settings.ca == connection.session.directory_url:
         await connection.session.directory()  # an outage says nothing against new settings
@@ -74,12 +77,12 @@ async def _renew_if_due(store: CertificateStore, connection: Connection, force: 
         raise
     fresh = store.live()
     assert fresh is not None
-    _note(store, fresh, connection, None, 0)
+    _record_decision(store, fresh, connection, None, 0)
     store.status().set(failures=None)  # or a hook that always fails would stretch the waits past the lifetime
     return True
 
 
-async def _plan(store: CertificateStore, live: Generation, connection: Connection) -> bool:
+async def _is_due(store: CertificateStore, live: Generation, connection: Connection) -> bool:
     """Ask the CA for its window and its time; True if the certificate is due."""
     certificate, session = live.certificate(), connection.session
     behind = (session.clock.now() or 0) < certificate.not_before - CLOCK_SLACK
@@ -92,10 +95,10 @@ async def _plan(store: CertificateStore, live: Generation, connection: Connectio
         raise TryLater(f"{unknown}; {error}", error.retry_after) if behind else error from None
     if behind and session.ca_time is None:
         raise TryLater(unknown)
-    return _note(store, live, connection, window, again)
+    return _record_decision(store, live, connection, window, again)
 
 
-def _note(
+def _record_decision(
     store: CertificateStore,
     live: Generation,
     connection: Connection,

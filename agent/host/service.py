@@ -9,7 +9,7 @@ from agent.core.interfaces import Clock
 
 from . import hooks
 from .health import seconds_to_wait
-from .renewal import FAILURES, describe, tend
+from .renewal import FAILURES, describe, renew_if_due
 from .state.directory import State
 from .state.store import CertificateStore
 
@@ -25,7 +25,7 @@ async def renew(store: CertificateStore, clock: Clock, force: bool = False, look
         # Another process may have done the work while we waited for the lock.
         wait = seconds_to_wait(store, clock.now() or 0)
         if wait == 0 or (force and store.settings().ca) or (look and wait is not None):
-            return await tend(store, clock, force)
+            return await renew_if_due(store, clock, force)
         await hooks.deploy(store)
         return False
 
@@ -38,13 +38,13 @@ async def serve(state: State, clock: Clock, after_round: Callable[[], None] = la
     # A clock may start from the same wrong time at every boot, so the CA is asked once at the start.
     look = True
     while True:
-        waits = [await _attend(CertificateStore(state, name), clock, look) for name in state.names()]
+        waits = [await _check_renewal(CertificateStore(state, name), clock, look) for name in state.names()]
         look = False
         after_round()
         await clock.sleep(min([LONGEST_SLEEP, *waits]))
 
 
-async def _attend(store: CertificateStore, clock: Clock, look: bool) -> int:
+async def _check_renewal(store: CertificateStore, clock: Clock, look: bool) -> int:
     """Do what is needed now, and return the seconds until there is more."""
     fields, least = {"fields": {"certificate": store.name}}, 1
     try:

@@ -28,14 +28,14 @@ class Outcome:
 
 
 def run_demo(folder: Path, say: Narrator) -> Outcome:
-    def hear(event: Event) -> None:
+    def on_event(event: Event) -> None:
         if event["event"] == "connected":
             say("gateway", f"found {event['device']} on the serial line; each has authenticated the other")
         elif event["event"] == "progress":
             say("gateway", event["detail"])
 
     runtime = "micropython" if can_run_micropython() else "cpython"
-    with Simulation(folder, on_event=hear) as simulation:
+    with Simulation(folder, on_event=on_event) as simulation:
         say("CA", f"serving ACME with pk-01 at {simulation.ca.url}")
         device = simulation.add_device(runtime, "serial", "ml-kem-768", serial=SERIAL, powered=False)
         if runtime == "micropython":

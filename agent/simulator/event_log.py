@@ -8,7 +8,7 @@ from agent.gateway.events import Event
 from .errors import SimulationError
 
 
-class Journal:
+class EventLog:
     def __init__(self) -> None:
         self.events: list[Event] = []
         self.enrolled: set[str] = set()  # the gateway installed a chain, or found a sound one

@@ -31,7 +31,7 @@ Certify = Callable[[bytes], list[bytes]]
 
 
 @dataclass(frozen=True)
-class Design:
+class DeviceSpec:
     serial: str
     identifiers: Sequence[str]
     runtime: str
@@ -49,7 +49,7 @@ class Design:
             raise ConfigError("a standalone device runs on MicroPython, and without resets")
 
 
-class Workshop:
+class DeviceFactory:
     def __init__(
         self, folder: Path, ca: SimulatedCa, gateway: SimulatedGateway, background: Background, report: Report
     ) -> None:
@@ -59,48 +59,46 @@ class Workshop:
         self._background = background
         self._report = report
 
-    def make(self, design: Design) -> SimulatedDevice:
+    def make(self, spec: DeviceSpec) -> SimulatedDevice:
         """It gets an attestation key if it has identifiers that need one."""
-        attested = [each for each in design.identifiers if each.partition(":")[0] in DEVICE_TYPES]
+        attested = [each for each in spec.identifiers if each.partition(":")[0] in DEVICE_TYPES]
         certify = partial(self._ca.certify, attested) if attested else None
-        if design.runtime == "micropython":
-            return self._on_micropython(design, certify)
-        device = MemoryDevice(design.identifiers, design.key_type, open_backend(None), certify)
-        return CPythonDevice(design.serial, self._wire(design), design.faults, self._background, device)
+        if spec.runtime == "micropython":
+            return self._on_micropython(spec, certify)
+        device = MemoryDevice(spec.identifiers, spec.key_type, open_backend(None), certify)
+        return CPythonDevice(spec.serial, self._wire(spec), spec.faults, self._background, device)
 
-    def _wire(self, design: Design) -> Wiring:
-        identity, key = credential(self._gateway.secret, design.serial, design.identifiers)
-        cable = Cable(self._gateway.ports / design.serial, design.faults) if design.link == "serial" else None
+    def _wire(self, spec: DeviceSpec) -> Wiring:
+        identity, key = credential(self._gateway.secret, spec.serial, spec.identifiers)
+        cable = Cable(self._gateway.ports / spec.serial, spec.faults) if spec.link == "serial" else None
         if cable:
             self._background.start(cable.run())
         return Wiring(identity, key, cable, self._gateway.address)
 
-    def _on_micropython(self, design: Design, certify: Certify | None) -> SimulatedDevice:
-        firmware = Firmware(self._bundle(design, certify is not None), design.heap or HEAP)
-        identifiers, ca = list(design.identifiers), self._ca
-        wiring = None if design.link == "https" else self._wire(design)
+    def _on_micropython(self, spec: DeviceSpec, certify: Certify | None) -> SimulatedDevice:
+        firmware = Firmware(self._bundle(spec, certify is not None), spec.heap or HEAP)
+        identifiers, ca = list(spec.identifiers), self._ca
+        wiring = None if spec.link == "https" else self._wire(spec)
         if wiring:
             gateway = None if wiring.cable else wiring.gateway
-            settings = relayed_settings(
-                identifiers, design.key_type, wiring.identity, wiring.link_key, gateway
-            )
+            settings = relayed_settings(identifiers, spec.key_type, wiring.identity, wiring.link_key, gateway)
         else:
             invitation = (ca.invitation.kid, b64url_decode(ca.invitation.key))
             roots = read_certificates(ca.root)
-            settings = standalone_settings(identifiers, design.key_type, ca.url, roots, invitation)
-        flash = self._folder / "flash" / design.serial
+            settings = standalone_settings(identifiers, spec.key_type, ca.url, roots, invitation)
+        flash = self._folder / "flash" / spec.serial
         flash.mkdir(parents=True)
         if certify:
             settings["x5c"] = certify(attestation_key(str(flash / "pkenroll")))
         provision(str(flash / "pkenroll"), settings)
         return MicroPythonDevice(
-            design.serial, wiring, design.faults, self._background, firmware, flash, self._report
+            spec.serial, wiring, spec.faults, self._background, firmware, flash, self._report
         )
 
-    def _bundle(self, design: Design, attest: bool) -> Path:
+    def _bundle(self, spec: DeviceSpec, attest: bool) -> Path:
         out = self._folder / "bundles" / f"{design.key_type}-{design.link}{'-attest' * attest}"
         if not out.exists():
-            _built(Features(design.key_type, link=design.link, attest=attest)).write(out)
+            _built(Features(spec.key_type, link=spec.link, attest=attest)).write(out)
         return out
 
 

@@ -18,8 +18,8 @@ from .background import Background
 from .cable import Faults
 from .devices import SimulatedDevice
 from .errors import SimulationError
-from .event_log import Journal
-from .factory import Design, Workshop
+from .event_log import EventLog
+from .factory import DeviceFactory, DeviceSpec
 from .services import DOMAIN, SimulatedCa, SimulatedGateway
 
 PATIENCE = 120  # seconds
@@ -51,7 +51,7 @@ class Simulation:
         self.folder = Path(folder).absolute()
         self.devices: dict[str, SimulatedDevice] = {}
         self.on_event = on_event
-        self._journal = Journal()
+        self._event_log = EventLog()
         self._random = random.Random(0)
         with contextlib.ExitStack() as stack:
             self.ca = SimulatedCa(self.folder / "ca", ca_settings, ca_key_type, ca_clock)
@@ -63,14 +63,14 @@ class Simulation:
                 self.folder / "gateway",
                 self.ca,
                 gateway_settings or {},
-                self._hear,
+                self._on_event,
                 self._clock,
                 self._timing,
                 background,
             )
             self.gateway.start()
             stack.callback(self.gateway.stop)
-            self._workshop = Workshop(self.folder, self.ca, self.gateway, background, self._hear)
+            self._factory = DeviceFactory(self.folder, self.ca, self.gateway, background, self._on_event)
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -106,8 +106,8 @@ class Simulation:
             raise ConfigError(f"there is a device {serial} already")
         usual = f"permanent-identifier:{serial}" if attest else f"dns:{serial}.{DOMAIN}"
         names = parse_identifiers(identifiers or [usual])
-        design = Design(serial, names, runtime, link, algorithm(key_type).name, faults, heap)
-        device = self.devices[serial] = self._workshop.make(design)
+        spec = DeviceSpec(serial, names, runtime, link, algorithm(key_type).name, faults, heap)
+        device = self.devices[serial] = self._factory.make(spec)
         if powered:
             device.power_on()
         return device
@@ -115,14 +115,14 @@ class Simulation:
     def events(self, kind: str | None = None, device: SimulatedDevice | None = None) -> list[Event]:
         """Those so far, oldest first."""
         if kind:
-            return self._journal.find(kind, device.serial if device else None)
-        return [e for e in list(self._journal.events) if device is None or e.get("device") == device.serial]
+            return self._event_log.find(kind, device.serial if device else None)
+        return [e for e in list(self._event_log.events) if device is None or e.get("device") == device.serial]
 
     def wait_for(
         self, kind: str, device: SimulatedDevice | None = None, count: int = 1, timeout: float = PATIENCE
     ) -> Event:
         """The `count`th event of this kind since the start, once it has happened."""
-        return self._journal.wait_for(kind, device.serial if device else None, count, timeout)
+        return self._event_log.wait_for(kind, device.serial if device else None, count, timeout)
 
     def wait_until_enrolled(
         self,
@@ -141,15 +141,15 @@ class Simulation:
                 return
             if len(waiting) < before:
                 deadline = time.monotonic() + timeout
-            self._check_troubles(waiting, time.monotonic() > deadline)
+            self._raise_on_failure(waiting, time.monotonic() > deadline)
             time.sleep(0.02 + len(waiting) / 20_000)
 
     def _is_enrolled(self, device: SimulatedDevice) -> bool:
-        return device.serial in self._journal.enrolled if device.is_relayed else bool(device.chain())
+        return device.serial in self._event_log.enrolled if device.is_relayed else bool(device.chain())
 
-    def _check_troubles(self, waiting: list[SimulatedDevice], is_late: bool) -> None:
+    def _raise_on_failure(self, waiting: list[SimulatedDevice], is_late: bool) -> None:
         for device in waiting:
-            trouble = self._journal.troubles.get(device.serial)
+            trouble = self._event_log.troubles.get(device.serial)
             if trouble and (is_late or not trouble.get("temporary")):
                 raise SimulationError(f"{device.serial} was not enrolled: {trouble['detail']}")
         if is_late:
@@ -157,10 +157,10 @@ class Simulation:
                 f"{waiting[0].serial} was not enrolled in time, nor {len(waiting) - 1} others"
             )
 
-    def _hear(self, event: Event) -> None:
+    def _on_event(self, event: Event) -> None:
         if self.on_event:
             self.on_event(event)
-        self._journal.add(event)
+        self._event_log.add(event)
         device = self.devices.get(event.get("device", ""))
         if device and event["event"] == "progress" and self._random.random() < device.faults.resets:
             device.reset()

@@ -104,13 +104,15 @@ def _check_again(
     for authorization in order.authorizations:
         if not authorization.way:
             continue
-        ways = policy.ways(ca, connection, account.id, patterns_of(account), authorization.identifier)
-        if authorization.way not in (*ways, PK01_05.challenge):
+        allowed_methods = policy.allowed_methods(
+            ca, connection, account.id, patterns_of(account), authorization.identifier
+        )
+        if authorization.way not in (*allowed_methods, PK01_05.challenge):
             raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(ways)}")
         if authorization.way == policy.ATTESTATION:
             # Only now is a CSR's key known; and the attestation certificate may have been revoked since.
             policy.check_attestation(ca, connection, authorization.identifier, authorization.evidence, key)
-        if ways == [policy.INVITATION]:
+        if allowed_methods == [policy.INVITATION]:
             invited.append(authorization.identifier)
     policy.claim(connection, account.id, invited)
 

@@ -109,13 +109,17 @@ def _authorizations(
     patterns = patterns_of(account)
     for identifier in identifiers:
         try:
-            ways = [] if identifier == POP else policy.ways(ca, connection, account.id, patterns, identifier)
+            allowed_methods = (
+                []
+                if identifier == POP
+                else policy.allowed_methods(ca, connection, account.id, patterns, identifier)
+            )
             if order.dialect == PK01_05.name:
                 granted.append(_early_authorization(ca, connection, order, identifier))
-            elif ways == [policy.INVITATION]:
+            elif allowed_methods == [policy.INVITATION]:
                 granted.append(Authorization(str(identifier), [], policy.INVITATION))
             else:
-                challenges = [Challenge(way, {"token": secrets.token_urlsafe(32)}) for way in ways]
+                challenges = [Challenge(way, {"token": secrets.token_urlsafe(32)}) for way in allowed_methods]
                 granted.append(Authorization(str(identifier), challenges))
         except Problem as problem:
             refused.append(problem.document | {"identifier": identifier.document()})

@@ -10,7 +10,7 @@ from hsm.errors import BadInput
 _T = TypeVar("_T")
 
 
-class Watched(Generic[_T]):
+class ReloadingFile(Generic[_T]):
     """What `read` makes of the files that `find` lists. A mistake in them is raised until they change."""
 
     def __init__(self, find: Callable[[], list[Path]], read: Callable[[list[Path]], _T]) -> None:

@@ -22,7 +22,7 @@ from .certificates import TPM, Issuer, naming
 from .errors import Refusal
 from .inventory import MAX_IDENTIFIERS, Inventory
 from .manufacturers import Manufacturers, certificate_files
-from .reloading import Watched
+from .reloading import ReloadingFile
 from .statements import Statement
 
 MAX_CERTIFICATES_A_DAY = 20  # for one TPM
@@ -36,8 +36,8 @@ class Attestation:
         self, folder: Path, settings: AttestationFiles, database: Database, clock: Callable[[], float]
     ) -> None:
         self.database = database
-        self.inventory = Watched(lambda: settings.present(settings.inventory), Inventory)
-        self.manufacturers = Watched(
+        self.inventory = ReloadingFile(lambda: settings.present(settings.inventory), Inventory)
+        self.manufacturers = ReloadingFile(
             lambda: certificate_files(settings.present(settings.manufacturers)), Manufacturers
         )
         self._issuer = Issuer(folder / ATTESTATION_FOLDER / "issuer")

@@ -19,7 +19,7 @@ from ..errors import AuthorityError, Problem, try_later
 from ..storage import audit
 from ..wire import compact
 from . import routes
-from .handler_pool import Turns
+from .handler_pool import HandlerPool
 from .metrics import Metrics
 
 # The longest request holds a CSR signed with SLH-DSA-256f: 50 KB, encoded twice.
@@ -42,7 +42,7 @@ class Application:
         self._waiting = 0
         self.pool = concurrent.futures.ThreadPoolExecutor(THREADS, "handler")
         # With PostgreSQL a handler mostly waits, and then threads do help.
-        self._turns = Turns(self.pool, THREADS if service.ca.database.is_shared else 1)
+        self._slots = HandlerPool(self.pool, THREADS if service.ca.database.is_shared else 1)
 
     async def __call__(
         self, scope: _Message, receive: _Receive, send: Callable[..., Awaitable[None]]
@@ -82,7 +82,7 @@ class Application:
             raise try_later("the CA is busy")
         self._waiting += 1
         try:
-            return await self._turns.run(functools.partial(_run, route, request, arguments, method))
+            return await self._slots.run(functools.partial(_run, route, request, arguments, method))
         finally:
             self._waiting -= 1
 

@@ -25,7 +25,7 @@ async def accept(
     loop, state = asyncio.get_running_loop(), server.server_state
     handshakes: set[asyncio.Task[None]] = set()
 
-    async def shake_hands(stream: socket.socket) -> None:
+    async def handshake(stream: socket.socket) -> None:
         with contextlib.suppress(OSError):
             await loop.connect_accepted_socket(
                 lambda: _Connection(server, limits),
@@ -41,7 +41,7 @@ async def accept(
             if len(handshakes) + len(state.connections) >= limits.connections:
                 stream.close()
             else:
-                task = loop.create_task(shake_hands(stream))
+                task = loop.create_task(handshake(stream))
                 handshakes.add(task)
                 task.add_done_callback(handshakes.discard)
     finally:

@@ -5,20 +5,20 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import TypeVar
 
-TURN_SECONDS = 0.01
+SLOT_SECONDS = 0.01
 
 _T = TypeVar("_T")
 
 
-class Turns:
+class HandlerPool:
     """Up to `count` jobs have a turn. One that is slow, as a token or a disk can be, goes on without it."""
 
     def __init__(self, pool: Executor, count: int) -> None:
         self._pool = pool
-        self._turns = asyncio.Semaphore(count)
+        self._slots = asyncio.Semaphore(count)
 
     async def run(self, job: Callable[[], _T]) -> _T:
-        async with self._turns:
+        async with self._slots:
             result = asyncio.get_running_loop().run_in_executor(self._pool, job)
-            await asyncio.wait([result], timeout=TURN_SECONDS)
+            await asyncio.wait([result], timeout=SLOT_SECONDS)
         return await result

@@ -116,14 +116,14 @@ def _serving(application: Application, service: Service, listener: socket.socket
     stopping: concurrent.futures.Future[None] = concurrent.futures.Future()
 
     async def main() -> None:
-        chores = asyncio.create_task(_keep_house(service, https))
+        maintenance = asyncio.create_task(_run_maintenance(service, https))
         accepting = asyncio.create_task(connections.accept(listener, https.context, server, limits))
         serving = asyncio.create_task(server.serve([]))
         await asyncio.wait([serving, asyncio.wrap_future(stopping)], return_when=asyncio.FIRST_COMPLETED)
         accepting.cancel()
         server.should_exit = True
         await serving
-        chores.cancel()
+        maintenance.cancel()
 
     thread = threading.Thread(target=lambda: uvloop.run(main()), name="authority", daemon=True)
     thread.start()
@@ -138,7 +138,7 @@ def _serving(application: Application, service: Service, listener: socket.socket
         thread.join()
 
 
-async def _keep_house(service: Service, https: Https) -> None:
+async def _run_maintenance(service: Service, https: Https) -> None:
     next_sweep, next_reminder = 0.0, time.monotonic() + REMINDER_SECONDS
     while True:
         await asyncio.sleep(TICK_SECONDS)

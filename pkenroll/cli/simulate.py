@@ -71,11 +71,11 @@ def simulate(
     (out / "devices").mkdir(parents=True, exist_ok=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its devices are switched off
     with tempfile.TemporaryDirectory(prefix="pkenroll-") as folder, Simulation(folder) as simulation:
-        design = {"runtime": runtime, "link": link, "key_type": key_type, "attest": attest}
-        seconds = _enroll(simulation, devices, {**design, "faults": Faults(**faults)})
+        spec = {"runtime": runtime, "link": link, "key_type": key_type, "attest": attest}
+        seconds = _enroll(simulation, devices, {**spec, "faults": Faults(**faults)})
         files = _save(simulation, out)
     document = {
-        **design,
+        **spec,
         "enrolled": devices,
         "seconds": round(seconds, 2),
         "root": str(out / "root.pem"),
@@ -108,7 +108,7 @@ def _choose(devices: int, runtime: str | None, link: str | None, role: str) -> t
     return runtime, link
 
 
-def _enroll(simulation: "Simulation", count: int, design: dict[str, Any]) -> float:
+def _enroll(simulation: "Simulation", count: int, spec: dict[str, Any]) -> float:
     """Returns the seconds from switching the devices on."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -117,7 +117,7 @@ def _enroll(simulation: "Simulation", count: int, design: dict[str, Any]) -> flo
     with Progress(*columns, console=Console(stderr=True), disable=not sys.stderr.isatty()) as bars:
         making, enrolling = (bars.add_task(title, total=count) for title in ("Provisioning", "Enrolling"))
         for _ in range(count):
-            simulation.add_device(**design, powered=False)
+            simulation.add_device(**spec, powered=False)
             bars.advance(making)
         start = time.monotonic()
         for device in simulation.devices.values():

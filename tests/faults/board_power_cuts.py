@@ -78,9 +78,9 @@ async def due(*_):
 
 
 def enroll_at_the_ca():
-    alone = Device(STATE)._alone()
-    alone._until_due = due
-    asyncio.run(alone.attend())
+    standalone = Device(STATE)._standalone_role()
+    standalone._until_due = due
+    asyncio.run(standalone.check_renewal())
 
 
 async def enroll_like_a_gateway(padding=0):

@@ -187,7 +187,7 @@ class ReplBoard:
             elif self._process.poll() is not None:
                 self._restart()
             elif ready:
-                self._hear(os.read(self._cable, 4096))
+                self._on_event(os.read(self._cable, 4096))
 
     def type(self, line):
         """Run a line at the friendly REPL."""
@@ -196,7 +196,7 @@ class ReplBoard:
         wait_until(lambda: b"done" in self.said[start:] or b"Error" in self.said[start:])
         return self.said[start:].decode()
 
-    def _hear(self, data):
+    def _on_event(self, data):
         self.heard += data
         if self.cut_at and self.cut_at in self.heard:
             self.cut_at = None

@@ -13,7 +13,7 @@ from agent.gateway.service import allow_files
 from agent.gateway.transport.channel import Timing
 from agent.simulator import Faults
 from agent.simulator.background import Background
-from agent.simulator.factory import Design, Workshop
+from agent.simulator.factory import DeviceFactory, DeviceSpec
 from agent.simulator.services import SimulatedCa, SimulatedGateway
 from authority.admin import operations
 from authority.context import Authority
@@ -93,11 +93,11 @@ class Fleet(contextlib.ExitStack):
     def provision(self, count):
         """ML-KEM-768 devices that attest, still switched off."""
         allow_files(3 * count + 1024)
-        workshop = Workshop(self.folder, self.ca, self._site, self._background, print)
+        factory = DeviceFactory(self.folder, self.ca, self._site, self._background, print)
         for number in range(count):
             names = [f"permanent-identifier:{number:05}"]
-            design = Design(f"{number:05}", names, "cpython", "tcp", "ml-kem-768", Faults(), None)
-            self.devices.append(workshop.make(design))
+            spec = DeviceSpec(f"{number:05}", names, "cpython", "tcp", "ml-kem-768", Faults(), None)
+            self.devices.append(factory.make(spec))
 
     def switch_on(self):
         for device in self.devices:

@@ -12,5 +12,5 @@ class Handler(Protocol):
     timing: Timing
     report: Report
 
-    async def attend(self, channel: Channel, on_admission: Callable[[], None]) -> LinkDown:
+    async def handle(self, channel: Channel, on_admission: Callable[[], None]) -> LinkDown:
         """Returns why the session ended. `on_admission` is called if it is one of our devices."""

@@ -86,7 +86,7 @@ def from_socket(name: str, connection: socket.socket) -> Line:
     return Line(name, connection.detach())
 
 
-async def _aside(work: Callable[..., _Result], *arguments: Any) -> _Result:
+async def _in_thread(work: Callable[..., _Result], *arguments: Any) -> _Result:
     return await asyncio.get_running_loop().run_in_executor(_THREADS, work, *arguments)
 
 
@@ -96,7 +96,7 @@ class _SerialLine(Line):
         self._port = port
 
     async def close(self) -> None:
-        await _aside(_close, self._port)
+        await _in_thread(_close, self._port)
 
 
 class _UrlLine(_SerialLine):
@@ -115,7 +115,7 @@ class _UrlLine(_SerialLine):
 
     async def write(self, data: bytes) -> None:
         try:
-            await _aside(self._port.write, data)
+            await _in_thread(self._port.write, data)
         except OSError as error:
             raise LineClosed(str(error)) from None
 
@@ -123,7 +123,7 @@ class _UrlLine(_SerialLine):
 async def open_serial(name: str, options: SerialOptions) -> Line:
     """A device file or a pyserial URL. Raises LineClosed, with the reason."""
     try:
-        port = await _aside(_open, name, options)
+        port = await _in_thread(_open, name, options)
     except Exception as error:  # pyserial lets termios.error and others through
         raise LineClosed(_explain(error)) from None
     return _UrlLine(name, port, -1) if "://" in name else _SerialLine(name, port, port.fileno())

@@ -15,24 +15,26 @@ LONGEST_PAUSE = 60
 
 
 class SerialService:
-    def __init__(self, patterns: Mapping[str, SerialOptions], reception: Handler) -> None:
+    def __init__(self, patterns: Mapping[str, SerialOptions], handler: Handler) -> None:
         self._patterns = patterns
-        self._reception = reception
+        self._handler = handler
         self._open: dict[str, asyncio.Task[None]] = {}  # by real path, since by-id names are links
-        self._complaints: dict[str, str] = {}
+        self._reported: dict[str, str] = {}
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as ports:
             while True:
                 found = self._scan()
                 self._open = {path: task for path, task in self._open.items() if not task.done()}
-                self._complaints = {path: text for path, text in self._complaints.items() if path in found}
+                self._reported = {path: text for path, text in self._reported.items() if path in found}
                 for path, (name, options) in found.items():
                     if path not in self._open and len(self._open) < MAX_PORTS:
                         self._open[path] = ports.create_task(self._serve(path, name, options))
                     elif path not in self._open:
-                        self._complain(path, name, "warning", f"a gateway serves at most {MAX_PORTS} ports")
-                await asyncio.sleep(self._reception.timing.scan)
+                        self._report_once(
+                            path, name, "warning", f"a gateway serves at most {MAX_PORTS} ports"
+                        )
+                await asyncio.sleep(self._handler.timing.scan)
 
     def _scan(self) -> dict[str, tuple[str, SerialOptions]]:
         found: dict[str, tuple[str, SerialOptions]] = {}
@@ -48,7 +50,7 @@ class SerialService:
         try:
             line = await open_serial(name, options)
         except LineClosed as error:
-            self._complain(path, name, "warning", f"cannot open the port: {error}")
+            self._report_once(path, name, "warning", f"cannot open the port: {error}")
             return
         try:
             await self._greet_until_unplugged(path, line)
@@ -60,14 +62,14 @@ class SerialService:
         pause = SHORTEST_PAUSE
 
         def admitted() -> None:
-            self._complaints.pop(path, None)
+            self._reported.pop(path, None)
 
         while True:
-            reason = await self._reception.attend(Channel(line, self._reception.timing), admitted)
+            reason = await self._handler.handle(Channel(line, self._handler.timing), admitted)
             if isinstance(reason, LineClosed):
                 return
             if isinstance(reason, Silent):
-                self._complain(path, line.name, "silent", "no device answers; check the baud rate and DTR")
+                self._report_once(path, line.name, "silent", "no device answers; check the baud rate and DTR")
             pause = min(4 * pause, LONGEST_PAUSE) if isinstance(reason, Rejected) else SHORTEST_PAUSE
             await self._wait(line, pause)
 
@@ -79,8 +81,8 @@ class SerialService:
             await asyncio.sleep(1)
         await asyncio.sleep(seconds % 1)
 
-    def _complain(self, path: str, name: str, kind: str, detail: str) -> None:
+    def _report_once(self, path: str, name: str, kind: str, detail: str) -> None:
         """Once, for as long as the trouble stays the same."""
-        if self._complaints.get(path) != detail:
-            self._complaints[path] = detail
-            self._reception.report({"event": kind, "line": name, "detail": detail})
+        if self._reported.get(path) != detail:
+            self._reported[path] = detail
+            self._handler.report({"event": kind, "line": name, "detail": detail})

@@ -33,14 +33,14 @@ def listen(address: tuple[str, int]) -> socket.socket:
     return listener
 
 
-def spell(address: tuple[str, int]) -> str:
+def format_address(address: tuple[str, int]) -> str:
     return f"[{address[0]}]:{address[1]}" if ":" in address[0] else f"{address[0]}:{address[1]}"
 
 
 class TcpService:
-    def __init__(self, listener: socket.socket, reception: Handler, max_connections: int) -> None:
+    def __init__(self, listener: socket.socket, handler: Handler, max_connections: int) -> None:
         self._listener = listener
-        self._reception = reception
+        self._handler = handler
         self._max_connections = max_connections
         self._room = asyncio.Semaphore(max_connections)
         self._strangers: dict[Channel, float] = {}  # and when each came, oldest first
@@ -52,8 +52,8 @@ class TcpService:
                     self._warn(f"full at {self._max_connections} connections; see max_connections, ulimit -n")
                 await self._room.acquire()
                 line = await self._accept()
-                await self._make_way()
-                connections.create_task(self._attend(line))
+                await self._evict_unauthenticated()
+                connections.create_task(self._handle(line))
                 await asyncio.sleep(0)  # lets it count itself among the strangers
 
     async def _accept(self) -> lines.Line:
@@ -68,7 +68,7 @@ class TcpService:
             else:
                 return lines.from_socket(f"tcp://{spell(address)}", connection)
 
-    async def _make_way(self) -> None:
+    async def _evict_unauthenticated(self) -> None:
         while len(self._strangers) >= MAX_STRANGERS:
             oldest, since = next(iter(self._strangers.items()))
             if monotonic() - since < STRANGER_GRACE:
@@ -77,15 +77,15 @@ class TcpService:
                 del self._strangers[oldest]
                 oldest.end(Silent("it did not authenticate"))
 
-    async def _attend(self, line: lines.Line) -> None:
-        channel = Channel(line, self._reception.timing)
+    async def _handle(self, line: lines.Line) -> None:
+        channel = Channel(line, self._handler.timing)
         self._strangers[channel] = monotonic()
 
         def forget() -> None:
             self._strangers.pop(channel, None)
 
         try:
-            await self._reception.attend(channel, forget)
+            await self._handler.handle(channel, forget)
         finally:
             forget()
             self._room.release()
@@ -93,4 +93,4 @@ class TcpService:
                 await line.close()
 
     def _warn(self, detail: str) -> None:
-        self._reception.report({"event": "warning", "detail": detail})
+        self._handler.report({"event": "warning", "detail": detail})

@@ -80,7 +80,7 @@ class FileNotes(Notes):
                 self.values, self.damage = values, None
                 break
 
-    def mend(self) -> "FileNotes":
+    def repair(self) -> "FileNotes":
         """Write again any copy that differs. The caller holds the state's lock."""
         if self.values and any(read_bytes(path) != encode(self.values) for path in self._paths):
             self.save()

@@ -45,11 +45,11 @@ def test_a_star_never_covers_the_name_of_the_ca_itself(ca):
 def test_a_star_never_covers_the_name_of_the_load_balancer_either(tmp_path):
     ca = Ca(tmp_path, 'url = "https://front.plant.example:8443"')
     with ca.open() as opened, opened.database.reading() as connection:
-        assert policy.ways(opened, connection, "account", ["dns:*"], parse_id("a.plant.example")) == [
-            "invitation"
-        ]
+        assert policy.allowed_methods(
+            opened, connection, "account", ["dns:*"], parse_id("a.plant.example")
+        ) == ["invitation"]
         with pytest.raises(Problem, match="the CA's own"):
-            policy.ways(opened, connection, "account", ["dns:*"], parse_id("front.plant.example"))
+            policy.allowed_methods(opened, connection, "account", ["dns:*"], parse_id("front.plant.example"))
 
 
 def test_an_invited_name_belongs_to_the_first_account_until_it_is_released(ca, client, name):

@@ -8,7 +8,7 @@ from authority.server import handler_pool
 
 def run_together(*jobs):
     async def main(pool):
-        shared = handler_pool.Turns(pool, 1)
+        shared = handler_pool.HandlerPool(pool, 1)
         return await asyncio.gather(*map(shared.run, jobs), return_exceptions=True)
 
     with ThreadPoolExecutor(4) as pool:
@@ -16,7 +16,7 @@ def run_together(*jobs):
 
 
 def test_jobs_that_end_within_their_turn_never_overlap(monkeypatch):
-    monkeypatch.setattr(handler_pool, "TURN_SECONDS", 60)
+    monkeypatch.setattr(handler_pool, "SLOT_SECONDS", 60)
     steps = []
 
     def job():

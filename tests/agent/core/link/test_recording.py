@@ -12,7 +12,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 
 from agent.gateway import fleet, remote
-from agent.gateway.order_queue import Turn
+from agent.gateway.order_queue import QueueSlot
 from agent.gateway.transport import channel, lines, link
 from hsm.algorithms import algorithm
 from tests.support.link import key_of, shell_certificate
@@ -88,7 +88,7 @@ def test_the_gateway_still_enrolls_the_recorded_device(monkeypatch):
         timing = channel.Timing(resend=60, work=60)
         session = await link.connect(channel.Channel(line, timing), {IDENTITY[3:7]: FLEET_SECRET}, timing)
         assert await remote.read_status(session) == remote.Status("ml-kem-768", True, 0, b"", "")
-        holder = remote.RemoteHolder(session, algorithm("ml-kem-768"), Turn(asyncio.Semaphore(), 1))
+        holder = remote.RemoteHolder(session, algorithm("ml-kem-768"), QueueSlot(asyncio.Semaphore(), 1))
         spki = key_of(await holder.begin("pk-01", "default", "AAAA.BBBB"))
         assert len(load_der_public_key(spki).public_bytes_raw()) == 1184
         assert len(await holder.prove(CIPHERTEXT)) == 32
