@@ -48,7 +48,7 @@ PAGES = START_PAGES | {
     "_plan": "checks challenges.Answers.plan challenges.Answers._plan_claim"
     " challenges.Answers._plan_delivery",
     "_pool": "board.BoardBackend._pool",
-    "_schedule": "schedule standalone.Standalone._until_due",
+    "_schedule": "schedule renewal_info standalone.Standalone._decide",
     "_store": "flash.Record.write",
     "_times": "timestamps session.Session.retry_after",
     "_tls": "sockets.connect sockets._reach tls_stream.TlsStream._connect",

@@ -5,7 +5,7 @@ import gc
 from hashlib import sha256
 
 from agent.core import cbor
-from agent.core.acme import flow, schedule
+from agent.core.acme import flow, renewal_info, schedule
 from agent.core.acme.account import Account
 from agent.core.acme.notes import Notes
 from agent.core.acme.request import Request
@@ -77,8 +77,8 @@ class Standalone:
             except Exception as error:
                 failures += 1
                 self._report_error(describe(error))
-                asked = getattr(error, "retry_after", 0)
-                wait = schedule.retry_delay(failures, self._lifetime(), self._seed, asked)
+                history = schedule.History(failures=failures, retry_after=getattr(error, "retry_after", 0))
+                wait = schedule.decide(self._leaf(), 0, history, seed=self._seed).wait
             await self.clock.sleep(wait)
 
     async def check_renewal(self) -> int:
@@ -103,32 +103,33 @@ class Standalone:
         if self._notes.get("ca") != self._ca["url"]:
             self._notes.set(ca=self._ca["url"], account=None, order=None, dialect=None)
         session = Session(self._ca["url"], self._http, self.clock, self._notes)
-        wait, replaces = await self._until_due(session) if self._store.is_current() else (0, None)
-        if wait <= 0:
+        decision, replaces = await self._decide(session)
+        wait = decision.wait
+        if decision.is_due:
             await self._enroll(session, replaces)
+            self._note_arrival(self._leaf(), session.now(), decision.is_early)
             wait = schedule.check_interval(self._lifetime() or 0)
         self.clock.raise_floor(session.ca_time)
         return wait
 
-    async def _until_due(self, session: Session) -> "tuple[int, str | None]":
-        """The seconds, and the certificate's identifier.
+    async def _decide(self, session: Session) -> "tuple[schedule.Decision, str | None]":
+        """By the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal.
 
-        They are by the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal.
+        It also returns the identifier of the certificate that an order would replace.
         """
-        leaf = self._leaf()
-        if not leaf:
-            return 0, None
-        window, again = await schedule.ask_window(session, leaf)
-        now = session.now() or 0
-        self._note_arrival(leaf, now)
-        due = schedule.renewal_time(leaf, window, self._notes.get("received"))
-        return min(again, due - now), leaf.identifier
+        leaf = self._leaf() if self._store.is_current() else None
+        window, again = await renewal_info.ask_window(session, leaf) if leaf else (None, 0)
+        if leaf:
+            self._note_arrival(leaf, None, False)
+        history = schedule.History(self._notes.get("received"), bool(self._notes.get("early")))
+        decision = schedule.decide(leaf, session.now() or 0, history, window, again)
+        return decision, leaf.identifier if leaf else None
 
-    def _note_arrival(self, leaf: "Certificate | None", now: "int | None") -> None:
+    def _note_arrival(self, leaf: "Certificate | None", now: "int | None", early: bool) -> None:
         """The power may have failed between installing a chain and forgetting its order."""
         serial = leaf and leaf.serial
         if self._notes.get("serial") != serial:
-            self._notes.set(serial=serial, received=now, order=None)
+            self._notes.set(serial=serial, received=now, early=early or None, order=None)
 
     async def _enroll(self, session: Session, replaces: "str | None") -> None:
         ca, device = self._ca, self._device
@@ -141,7 +142,6 @@ class Standalone:
         finally:
             key.close()
             device.holder.close()
-        self._note_arrival(self._leaf(), session.now())
 
     def _solver(self) -> "Solver | None":
         if not self._ca["http_01"]:

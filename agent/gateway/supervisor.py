@@ -7,7 +7,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import nullcontext
 
-from agent.core.acme import flow, schedule
+from agent.core.acme import flow, renewal_info, schedule
 from agent.core.errors import EnrollError, TryLater
 from agent.core.holder.certificate import Certificate
 from agent.core.holder.local import certified_key
@@ -29,7 +29,6 @@ from .transport.link import Link
 
 MAX_INTERRUPTIONS = 20  # of one order, before each further one counts as a failure
 MAX_IN_A_ROW = 5  # orders of a device that keeps no certificate, before it must wait for each further one
-MAX_POSTDATING = 3600  # seconds by which a certificate may begin after the CA's own time
 
 
 class Supervisor:
@@ -55,7 +54,7 @@ class Supervisor:
         self._algorithm = remote.key_algorithm(status)
         self._is_chain_checked = False
         self._live: Certificate | None = None  # only if its chain is sound
-        self._received: int | None = None
+        self._history = schedule.History()
 
     async def run(self) -> None:
         """Until LinkDown."""
@@ -114,7 +113,8 @@ class Supervisor:
         queueing = asyncio.create_task(slot.take())
         try:
             await self._wait_polling(queueing, slot)
-            return (await self._time_left(self._live) if self._live else 0) or await self._order(slot)
+            decision = await self._decide()
+            return await self._order(slot, decision) if decision.is_due else decision.wait
         finally:
             queueing.cancel()
             slot.release()
@@ -135,20 +135,17 @@ class Supervisor:
     def _set_live(self, live: Certificate) -> None:
         self._live, self._retry.lifetime = live, live.not_after - live.not_before
 
-    async def _time_left(self, live: Certificate) -> int:
-        """The seconds until the CA is to be asked again; 0 if the certificate is due."""
-        session = self._ca.session
-        window, again = await schedule.ask_window(session, live)
-        now = session.now() or 0
-        due = schedule.renewal_time(live, window, self._received or live.not_before)
-        # The CA's clock was ahead when it issued this one, and has since been put right.
-        is_early = now + MAX_POSTDATING < min(live.not_before, self._received or live.not_before)
-        if now >= due or is_early:
-            return 0
-        self._report("current", not_after=timestamp(live.not_after), next_renewal=timestamp(due))
-        return min(again, due - now)
+    async def _decide(self) -> schedule.Decision:
+        session, live = self._ca.session, self._live
+        window, again = await renewal_info.ask_window(session, live) if live else (None, 0)
+        decision = schedule.decide(live, session.now() or 0, self._history, window, again)
+        if live and not decision.is_due:
+            self._report(
+                "current", not_after=timestamp(live.not_after), next_renewal=timestamp(decision.renew_at)
+            )
+        return decision
 
-    async def _order(self, slot: QueueSlot) -> int:
+    async def _order(self, slot: QueueSlot, decision: schedule.Decision) -> int:
         ca, old, status = self._ca, self._live, self._status
         request = GatewayRequest(ca.settings, old.identifier if old else None, status.attests, self._report)
         holder = remote.RemoteHolder(self._link, self._algorithm, slot)
@@ -156,7 +153,7 @@ class Supervisor:
             self._rate_limit()
         chain = await flow.enroll(await ca.account(), holder, request, self._retry.notes)
         self._set_live(new := Certificate(chain[0]))
-        self._received = ca.session.now()
+        self._history = schedule.History(ca.session.now(), decision.is_early)
         self._status = remote.Status(status.key_type, status.attests, len(chain), chain_digest(chain), "")
         self._report(
             "issued",
@@ -183,20 +180,16 @@ class Supervisor:
             delay = schedule.retry_delay(beyond, retry.lifetime, self._link.identity.encoded)
             retry.rate_limit = asyncio.create_task(session.clock.sleep(delay))
             self._report(
-                "warning", detail=f"it has had {case.in_a_row} orders in a row; the next waits {delay} s"
+                "warning", detail=f"it has had {retry.in_a_row} orders in a row; the next waits {delay} s"
             )
 
     def _fail(self, error: Exception) -> None:
-        retry, live, seed = self._retry, self._live, self._link.identity.encoded
+        retry, temporary = self._retry, isinstance(error, TryLater)
         retry.failures += 1
-        asked = error.retry_after if isinstance(error, TryLater) else 0
-        delay = schedule.retry_delay(retry.failures, live.not_after - live.not_before if live else None, seed)
-        if isinstance(error, TryLater):
-            # Most of these are a replica going down or a database restarting: begin with seconds.
-            brief = 1 << min(retry.failures, 20)
-            delay = min(delay, brief + schedule.jitter(seed, brief))
-        retry.back_off = asyncio.create_task(self._ca.session.clock.sleep(asked + delay))
-        temporary = isinstance(error, TryLater)
-        self._report(
-            "failed", detail=str(error), temporary=temporary, failures=retry.failures, retry_in=asked + delay
+        # Most temporary failures are a replica going down or a database restarting.
+        history = schedule.History(
+            failures=retry.failures, retry_after=getattr(error, "retry_after", 0), is_brief=temporary
         )
+        wait = schedule.decide(self._live, 0, history, seed=self._link.identity.encoded).wait
+        retry.back_off = asyncio.create_task(self._ca.session.clock.sleep(wait))
+        self._report("failed", detail=str(error), temporary=temporary, failures=retry.failures, retry_in=wait)

@@ -2,7 +2,7 @@
 
 `status.json` holds, by the local clock, when the CA was last asked (`checked`) and is next to be
 (`next_check`); the CA's lead over that clock (`skew`); and by the CA's clock, `renew_at` for the certificate
-`serial`.
+`serial`. `early` is the serial of a certificate that an early renewal gave.
 """
 
 import time
@@ -64,6 +64,10 @@ def is_revoked(store: CertificateStore, live: Generation) -> bool:
     return bool(store.status().get("revoked") == live.certificate().serial.hex())
 
 
+def history(store: CertificateStore, live: Generation) -> schedule.History:
+    return schedule.History(live.received, store.status().get("early") == live.certificate().serial.hex())
+
+
 def seconds_to_wait(store: CertificateStore, now: int) -> int | None:
     """Until the certificate next needs the CA or a repair; None if it is not this agent's to renew."""
     status = store.status()
@@ -103,7 +107,7 @@ def _describe(report: Health, store: CertificateStore, live: Generation, now: in
     report.key_held, report.live, report.serial = live.held, str(store.link), certificate.serial.hex()
     report.not_before, report.not_after = timestamp(certificate.not_before), timestamp(certificate.not_after)
     renew_at = status.get("serial") == report.serial and status.get("renew_at")
-    renew_at = renew_at or schedule.renewal_time(certificate, None, live.received)
+    renew_at = renew_at or schedule.decide(certificate, certificate.not_after, history(store, live)).renew_at
     report.next_renewal = None if is_revoked(store, live) else timestamp(renew_at)
     if (status.get("checked") or 0) <= now <= (status.get("next_check") or 0) + CLOCK_SLACK:
         now += status.get("skew") or 0

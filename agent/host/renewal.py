@@ -1,4 +1,4 @@
-"""Renewing one certificate: repair it, ask the CA when it is due, renew it, deploy it, and plan the next look.
+"""Renewing one certificate: repair it, ask when it is due, renew it, deploy it, and plan the next look.
 
 The local clock only decides when to ask. Whether to renew is decided on the CA's time, so a clock that jumps
 neither delays a renewal for long nor causes one.
@@ -7,14 +7,14 @@ neither delays a renewal for long nor causes one.
 import logging
 from contextlib import suppress
 
-from agent.core.acme import schedule
+from agent.core.acme import renewal_info, schedule
 from agent.core.errors import EnrollError, TryLater
 from agent.core.interfaces import Clock
 from hsm import HsmError
 
 from . import hooks
 from .accounts import AccountSettings, Connection, connect
-from .health import CLOCK_SLACK, is_revoked, timestamp
+from .health import CLOCK_SLACK, history, is_revoked, timestamp
 from .ordering import obtain
 from .state.generation import Generation
 from .state.records import Damaged
@@ -57,9 +57,14 @@ def repair(store: CertificateStore) -> None:
 
 async def _check_and_order(store: CertificateStore, connection: Connection, force: bool) -> bool:
     live, staged = store.live(), store.next()
-    is_routine = not (force or staged)
-    if live and is_routine and (is_revoked(store, live) or not await _is_due(store, live, connection)):
-        return False
+    is_early = False
+    if live and not (force or staged):
+        if is_revoked(store, live):
+            return False
+        decision = await _decide(store, live, connection)
+        if not decision.is_due:
+            return False
+        is_early = decision.is_early
     if live and live.settings.ca == connection.session.directory_url:
         await connection.session.directory()  # an outage says nothing against new settings
     try:
@@ -70,27 +75,28 @@ async def _check_and_order(store: CertificateStore, connection: Connection, forc
             live
             and staged
             and not staged.repeats(live)
-            and now >= schedule.renewal_time(live.certificate(), None)
+            and schedule.decide(live.certificate(), now, history(store, live)).is_due
         ):
             log.warning("the new settings do not work, so the live certificate is renewed with its own")
             store.abandon()
         raise
     fresh = store.live()
     assert fresh is not None
+    store.status().set(early=fresh.certificate().serial.hex() if is_early else None)
     _record_decision(store, fresh, connection, None, 0)
     store.status().set(failures=None)  # or a hook that always fails would stretch the waits past the lifetime
     return True
 
 
-async def _is_due(store: CertificateStore, live: Generation, connection: Connection) -> bool:
-    """Ask the CA for its window and its time; True if the certificate is due."""
+async def _decide(store: CertificateStore, live: Generation, connection: Connection) -> schedule.Decision:
+    """Ask the CA for its window and its time."""
     certificate, session = live.certificate(), connection.session
     behind = (session.clock.now() or 0) < certificate.not_before - CLOCK_SLACK
     unknown = (
         f"time unknown: the clock says {timestamp(session.clock.now())}, before the certificate was issued"
     )
     try:
-        window, again = await schedule.ask_window(session, certificate)
+        window, again = await renewal_info.ask_window(session, certificate)
     except TryLater as error:
         raise TryLater(f"{unknown}; {error}", error.retry_after) if behind else error from None
     if behind and session.ca_time is None:
@@ -104,19 +110,18 @@ def _record_decision(
     connection: Connection,
     window: tuple[int, int] | None,
     again: int,
-) -> bool:
+) -> schedule.Decision:
     certificate, session = live.certificate(), connection.session
     local, now = session.clock.now() or 0, session.now() or 0
-    renew_at = schedule.renewal_time(certificate, window, live.received)
-    again = again or schedule.check_interval(certificate.not_after - certificate.not_before)
+    decision = schedule.decide(certificate, now, history(store, live), window, again)
     store.status().set(
         serial=certificate.serial.hex(),
-        renew_at=renew_at,
+        renew_at=decision.renew_at,
         checked=local,
-        next_check=local + min(again, max(renew_at - now, schedule.SHORTEST_CHECK)),
+        next_check=local + max(decision.wait, schedule.SHORTEST_CHECK),
         skew=now - local if abs(now - local) > CLOCK_SLACK else None,
     )
-    return now >= renew_at
+    return decision
 
 
 def describe(error: Exception) -> str:
@@ -134,13 +139,13 @@ def _record_failure(store: CertificateStore, clock: Clock, error: Exception) -> 
         live = None
     status, certificate, now = store.status(), live.certificate() if live else None, clock.now() or 0
     failures = (status.get("failures") or 0) + 1
-    lifetime = certificate.not_after - certificate.not_before if certificate else None
     seed = (
         certificate.serial
         if certificate
         else "".join(i for g in store.generations() for i in g.settings.ids).encode()
     )
-    delay = schedule.retry_delay(failures, lifetime, seed, getattr(error, "retry_after", 0))
+    failed = schedule.History(failures=failures, retry_after=getattr(error, "retry_after", 0))
+    delay = schedule.decide(certificate, now, failed, seed=seed).wait
     serial = certificate.serial.hex() if certificate else None
     try:
         status.set(

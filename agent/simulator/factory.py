@@ -96,7 +96,7 @@ class DeviceFactory:
         )
 
     def _bundle(self, spec: DeviceSpec, attest: bool) -> Path:
-        out = self._folder / "bundles" / f"{design.key_type}-{design.link}{'-attest' * attest}"
+        out = self._folder / "bundles" / f"{spec.key_type}-{spec.link}{'-attest' * attest}"
         if not out.exists():
             _built(Features(spec.key_type, link=spec.link, attest=attest)).write(out)
         return out

@@ -108,7 +108,7 @@ def _check_again(
             ca, connection, account.id, patterns_of(account), authorization.identifier
         )
         if authorization.way not in (*allowed_methods, PK01_05.challenge):
-            raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(ways)}")
+            raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(allowed_methods)}")
         if authorization.way == policy.ATTESTATION:
             # Only now is a CSR's key known; and the attestation certificate may have been revoked since.
             policy.check_attestation(ca, connection, authorization.identifier, authorization.evidence, key)

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from agent.core.acme.schedule import ask_window
+from agent.core.acme.renewal_info import ask_window
 from agent.core.acme.session import Session
 from agent.core.holder.certificate import Certificate
 from agent.host.clock import SystemClock

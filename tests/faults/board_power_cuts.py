@@ -11,6 +11,7 @@ import os
 
 import vfs
 
+from agent.core.acme.schedule import Decision
 from agent.device import Device
 from agent.device.provisioning import provision
 from firmware_shims.flash import Record
@@ -74,12 +75,12 @@ def prepare(kind, size, settings):
 
 
 async def due(*_):
-    return 0, None
+    return Decision(0, 0), None
 
 
 def enroll_at_the_ca():
     standalone = Device(STATE)._standalone_role()
-    standalone._until_due = due
+    standalone._decide = due
     asyncio.run(standalone.check_renewal())
 
 

@@ -66,7 +66,7 @@ class TcpService:
                 self._warn(f"cannot accept a connection: {error.strerror}")
                 await asyncio.sleep(ERROR_PAUSE)
             else:
-                return lines.from_socket(f"tcp://{spell(address)}", connection)
+                return lines.from_socket(f"tcp://{format_address(address)}", connection)
 
     async def _evict_unauthenticated(self) -> None:
         while len(self._strangers) >= MAX_STRANGERS:
