@@ -29,7 +29,7 @@ CIPHERTEXT = hashlib.shake_128(b"ciphertext").digest(1088)
 AUTHORIZATION = "t" * 22 + "." + "k" * 43
 
 DEVICE = """
-    from agent.core.holder import LocalHolder
+    from agent.core.holder.local import LocalHolder
     from agent.core.link.responder import Responder
     from agent.core.holder.packed import PackedAttester
     from hsm.algorithms import algorithm
