@@ -22,7 +22,7 @@ REPLIES = {
 CLIENT = """
     import asyncio, gc, os
     from agent.device.https import BoardHttps
-    from firmware_shims import tls_stream
+    from firmware_shims.net import tls_stream
     root, port, paths = data
     async def main():
         files = len(os.listdir("/dev/fd"))
