@@ -40,24 +40,39 @@ def compiled(path, architecture="armv6m"):
         return out.read_bytes()
 
 
-def install(folder, modules, architecture="armv6m"):
-    """Compile into `folder` the project's files that match these globs, with their packages."""
+def _is_variant(path):
+    return path.stem.endswith("_thumb") and path.with_stem(path.stem.removesuffix("_thumb")).exists()
+
+
+def install(folder, modules, architecture="armv6m", thumb=False):
+    """Compile into `folder` the project's files that match these globs, with their packages.
+
+    With `thumb`, X_thumb.py stands in for X.py, as in a bundle for an Arm board.
+    """
     for pattern in modules:
-        sources = [path.relative_to(ROOT) for path in ROOT.glob(pattern)]
+        sources = [path.relative_to(ROOT) for path in ROOT.glob(pattern) if not _is_variant(path)]
         assert sources, f"nothing matches {pattern}"
         packages = {parent / "__init__.py" for source in sources for parent in source.parents[:-1]}
         for source in {*sources, *(package for package in packages if (ROOT / package).exists())}:
             target = (folder / source).with_suffix(".mpy")
             target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_bytes(compiled(source, architecture))
+            variant = source.with_stem(source.stem + "_thumb")
+            chosen = variant if thumb and (ROOT / variant).exists() else source
+            target.write_bytes(compiled(chosen, architecture))
 
 
-def label_as_armv6m(folder):
-    """The firmware accepts only armv6m, but the emulated M3 also runs the Thumb-2 of an armv7 file."""
+def compile_script(folder, text, architecture="armv6m"):
+    source = folder / "source.py"
+    source.write_text(text)
+    (folder / "script.mpy").write_bytes(compiled.__wrapped__(source, architecture))
+
+
+def relabel(folder, architecture):
+    """Give every file with native code this number for its architecture."""
     for path in folder.rglob("*.mpy"):
         code = bytearray(path.read_bytes())
         if code[2] >> 2:
-            code[2] = ARMV6M << 2 | code[2] & 3
+            code[2] = architecture << 2 | code[2] & 3
             path.write_bytes(code)
 
 
@@ -75,18 +90,25 @@ def reported(command, folder):
     return [ast.literal_eval(line.removeprefix(MARK)) for line in lines if line.startswith(MARK)]
 
 
-def run(script, modules=(), data=None, heap=HEAP, architecture="armv6m"):
-    """The values that the script reports. `modules` are globs such as "firmware_shims/p256/*.py"."""
+def emulator(kernel):
+    """The command that runs this ELF file, with semihosting still to be configured."""
+    command = [program("qemu-system-arm"), "-M", "mps2-an385", "-icount", "shift=7", "-kernel", kernel]
+    return [*command, "-display", "none", "-monitor", "none", "-serial", "none", "-nic", "none"]
+
+
+def run_in(folder, script, data=None, heap=HEAP):
+    """The values that the script reports, with the compiled modules that are in `folder`."""
     if not FIRMWARE.exists():
         missing("the Cortex-M firmware (make components)")
-    command = [program("qemu-system-arm"), "-M", "mps2-an385", "-icount", "shift=7", "-kernel", FIRMWARE]
-    command += ["-display", "none", "-monitor", "none", "-serial", "none", "-nic", "none"]
-    command += ["-semihosting-config", f"enable=on,arg=firmware,arg={heap}"]
+    # The firmware accepts only armv6m, but the emulated M3 also runs the Thumb-2 of an armv7 file.
+    relabel(folder, ARMV6M)
+    compile_script(folder, "from emulator import count\n" + with_data(script, data))
+    semihosting = f"enable=on,arg=firmware,arg={heap}"
+    return reported([*emulator(FIRMWARE), "-semihosting-config", semihosting], folder)
+
+
+def run(script, modules=(), data=None, heap=HEAP, architecture="armv6m", thumb=False):
+    """The values that the script reports. `modules` are globs such as "firmware_shims/p256/*.py"."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        install(folder, modules, architecture)
-        label_as_armv6m(folder)
-        source = folder / "source.py"
-        source.write_text("from emulator import count\n" + with_data(script, data))
-        (folder / "script.mpy").write_bytes(compiled.__wrapped__(source))
-        return reported(command, folder)
+        install(Path(name), modules, architecture, thumb)
+        return run_in(Path(name), script, data, heap)

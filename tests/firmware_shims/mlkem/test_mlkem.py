@@ -53,7 +53,7 @@ def test_nist_vectors_pass_when_compiled_for_armv7(monkeypatch):
     """The emulated core has Thumb-2, though its firmware takes only files marked armv6m."""
     install, armv6m = cortex_m.install, cortex_m.compiled("firmware_shims/mlkem/ring.py")[:3]
 
-    def install_armv7(folder, modules, _):
+    def install_armv7(folder, modules, *_):
         install(folder, modules, "armv7emsp")
         for path in folder.rglob("*.mpy"):
             path.write_bytes(armv6m + path.read_bytes()[3:])
