@@ -1,7 +1,8 @@
-"""Compiling the modules of one role and key type for one architecture."""
+"""Compiling the modules of one role and its key types for one architecture."""
 
 import json
 import subprocess
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -11,13 +12,13 @@ from agent.core.errors import ConfigError, EnrollError
 from board_configs import Board
 from hsm.algorithms import algorithm
 
-from . import launchers, linker, sources
+from . import launchers, sources
 
 KEY_TYPES = ("p256", "ml-kem-512", "ml-kem-768", "ml-kem-1024")
 
 # What is imported only on use, by the part that uses it.
 PARTS = {
-    "device": ("agent.device.provisioning",),
+    "device": ("agent.device.provisioning", "agent.device.sleep", "agent.core.holder.certificate"),
     "serial": ("agent.device.relay", "firmware_shims.ports"),
     "tcp": ("agent.device.dial",),
     "https": ("agent.device.standalone", "firmware_shims.p256"),
@@ -25,7 +26,7 @@ PARTS = {
     "ntp": ("firmware_shims.net.sntp",),
     "wifi": ("firmware_shims.net.wifi",),
     "ec": ("agent.core.holder.csr", "firmware_shims.p256"),
-    "ml-kem": ("firmware_shims.mlkem",),
+    "ml-kem": ("firmware_shims.mlkem", "firmware_shims.hpke"),
     "attest": ("agent.core.holder.packed", "firmware_shims.p256"),
 }
 
@@ -36,7 +37,7 @@ _MANIFEST = '# Include this in a board\'s manifest to freeze pkenroll into its f
 class Features:
     """`link` is "serial" or "tcp" to a gateway, or "https" to the CA. `more` names further PARTS."""
 
-    key_type: str = "p256"
+    key_type: str | tuple[str, ...] = "p256"
     link: str = "serial"
     attest: bool = False
     more: frozenset[str] = frozenset()
@@ -46,16 +47,24 @@ class Features:
             raise ConfigError(
                 f"the {board.description} has no network.\nPut it behind a gateway, on a serial line"
             )
-        family = algorithm(board_key_type(self.key_type)).family
+        families = {algorithm(name).family for name in board_key_types(self.key_type)}
         optional = {"attest": self.attest, "wifi": board.network == "wifi" and self.link != "serial"}
-        return self.more | {"device", self.link, family} | {part for part in optional if optional[part]}
+        return self.more | families | {"device", self.link} | {part for part in optional if optional[part]}
 
 
-def board_key_type(text: str) -> str:
-    name = algorithm(text).name
-    if name not in KEY_TYPES:
-        raise ConfigError(f"a board cannot hold {name} keys.\nUse one of: {', '.join(KEY_TYPES)}")
-    return name
+def board_key_types(given: str | Sequence[str]) -> tuple[str, ...]:
+    """The usual names of one key type or of two, in their order."""
+    kinds = [algorithm(text) for text in ([given] if isinstance(given, str) else given)]
+    names = tuple(kind.name for kind in kinds)
+    for name in names:
+        if name not in KEY_TYPES:
+            raise ConfigError(f"a board cannot hold {name} keys.\nUse one of: {', '.join(KEY_TYPES)}")
+    if not kinds or len({kind.family for kind in kinds}) < len(kinds):
+        raise ConfigError(
+            f"a board holds one signing key, one KEM key or one of each, not [{', '.join(names)}].\n"
+            "Give --key-type once, or twice as in: --key-type p256 --key-type ml-kem-768"
+        )
+    return names
 
 
 @dataclass(frozen=True)
@@ -107,9 +116,8 @@ def sign_of(part: str) -> Path:
 
 def modules(board: Board, parts: frozenset[str]) -> list[str]:
     wanted = [module for part in sorted(parts) for module in PARTS[part]]
-    if "ml-kem" in parts:
-        thumb = board.architecture.startswith("arm")
-        wanted.append("firmware_shims.keccak_thumb" if thumb else "firmware_shims.mlkem.keccak")
+    if "ec" in parts and board.network != "none":
+        wanted.append("agent.device.tls")
     return wanted
 
 
@@ -119,7 +127,8 @@ def build(board: Board, features: Features) -> Bundle:
 
 def build_parts(board: Board, parts: frozenset[str]) -> Bundle:
     with TemporaryDirectory() as scratch:
-        texts = linker.link(sources.gather(modules(board, parts))) | {sign_of(part): "" for part in parts}
+        texts = sources.gather(modules(board, parts), thumb=board.architecture.startswith("arm"))
+        texts |= {sign_of(part): "" for part in parts}
         files = {compiled_name(path): _compile(board, path, texts[path], Path(scratch)) for path in texts}
     return Bundle(board, files)
 

@@ -18,6 +18,15 @@ from .repl import Repl, open_repl
 _KEY_PARTS = frozenset({"ec", "ml-kem", "attest"})
 _ROLE_PARTS = frozenset({"serial", "tcp", "https"})
 
+# Firmware that has release 0.1.0 frozen in has all of these in one module.
+_IMPORTS = """
+from agent.device import Device, provisioning
+try:
+    from agent.device.store import read_map
+    from firmware_shims.flash import Record
+except ImportError:
+    from agent.device import Record, read_map
+"""
 _STORED = f"read_map(Record('{STATE}/settings'))"
 
 
@@ -36,7 +45,8 @@ class Flashed:
     firmware: str
     serial: str | None
     identifiers: list[str]
-    key_type: str
+    key_type: str  # the first
+    key_types: list[str]
     attests: bool
     has_certificate: bool
     files_written: int
@@ -76,7 +86,7 @@ def flash(
         repl.clear_heap()
         checks.check_modules(repl, parts)
         checks.check_kernels(repl, parts)
-        repl.run("from agent.device import Device, Record, provisioning, read_map")
+        repl.run(_IMPORTS)
         if provisioning and settings:
             _provision(repl, settings, provisioning.certify)
         if bundle:
@@ -84,11 +94,14 @@ def flash(
         identifiers, key_type = _stored(repl, "identifiers"), _stored(repl, "key_type")
         if not identifiers:
             raise _not_provisioned()
+        key_types = [name for name, _ in _stored(repl, "keys") or [(key_type, None)]]
         repl.run(f"_d = Device('{STATE}')")
         attests, has_certificate = repl.value("(_d.attests, bool(_d.chain()))")
         install.write_launchers(repl, lock, report)
         repl.restart()
-    return Flashed(firmware, serial, identifiers, key_type, attests, has_certificate, written, lock)
+    return Flashed(
+        firmware, serial, identifiers, key_type, key_types, attests, has_certificate, written, lock
+    )
 
 
 def _not_provisioned() -> ConfigError:

@@ -12,7 +12,7 @@ from agent.core.holder.order import check_options
 from hsm import der
 from hsm.algorithms import algorithm
 
-from .bundle import board_key_type
+from .bundle import board_key_types
 
 MAX_IDENTIFIERS = 32
 MAX_ROOT_BYTES = 6144  # of all roots together: a board parses each one for every connection
@@ -21,17 +21,21 @@ _FLOOR_MARGIN = 86400  # this machine's clock may be fast
 _TLS_KEYS = ("p256", "p384", "p521", "rsa2048")  # RSA keys of any size have one identifier
 
 
-def _common(identifiers: Sequence[str], key_type: str, *purpose: str | None) -> dict[str, Any]:
+def _common(
+    identifiers: Sequence[str], key_type: str | Sequence[str], *purpose: str | None
+) -> dict[str, Any]:
     if not 1 <= len(identifiers) <= MAX_IDENTIFIERS:
         raise ConfigError(f"a board has from 1 to {MAX_IDENTIFIERS} identifiers")
-    name = board_key_type(key_type)
-    digest = hashlib.sha256(cbor.dumps([sorted(identifiers), name, *purpose])).digest()
-    return {"identifiers": list(identifiers), "key_type": name, "purpose": digest[:8]}
+    keys = [
+        [name, hashlib.sha256(cbor.dumps([sorted(identifiers), name, *purpose])).digest()[:8]]
+        for name in board_key_types(key_type)
+    ]
+    return {"identifiers": list(identifiers), "key_type": keys[0][0], "purpose": keys[0][1], "keys": keys}
 
 
 def relayed_settings(
     identifiers: Sequence[str],
-    key_type: str,
+    key_type: str | Sequence[str],
     identity: bytes,
     link_key: bytes,
     gateway: tuple[str, int] | None = None,
@@ -45,7 +49,7 @@ def relayed_settings(
 
 def standalone_settings(
     identifiers: Sequence[str],
-    key_type: str,
+    key_type: str | Sequence[str],
     directory_url: str,
     roots: Sequence[bytes],
     invitation: tuple[str, bytes] | None = None,

@@ -2,8 +2,10 @@
 
 The settings are one map, to which later releases only add:
 
-identifiers, key_type
-purpose       a digest of whatever, if changed, calls for a new certificate
+identifiers
+keys          the key type and the purpose of each key. Release 0.1.0 wrote and reads only the next two
+key_type      of the first key
+purpose       of the first key: a digest of whatever, if changed, calls for a new certificate
 link          behind a gateway: identity, key, and either uart and buffer, or host and port
 ca            standalone: url, roots, floor, invitation, agree_tos, profile, ntp, http_01, reserve
 wifi          the network's name and password
@@ -57,8 +59,10 @@ def attestation_key(folder: str) -> bytes:
         settings["attestation_key"] = _new_key()
         _save(record, settings)
     key = BoardBackend().open(settings["attestation_key"])
-    key.close()
-    return key.spki
+    try:
+        return key.spki
+    finally:
+        key.close()
 
 
 def decode(encoded: bytes) -> "Any":

@@ -24,7 +24,12 @@ _role_option = click.option(
     type=click.Choice(["relayed", "standalone"], case_sensitive=False),
     help="Behind a gateway (the default), or speaking to the CA itself.",
 )
-_key_type_option = click.option("--key-type", metavar="TYPE", help="p256 (default) or ml-kem-512|768|1024.")
+_key_type_option = click.option(
+    "--key-type",
+    metavar="TYPE",
+    multiple=True,
+    help="p256 (default) or ml-kem-512|768|1024. Give it twice for a signing key and a KEM key.",
+)
 
 
 @click.group()
@@ -65,13 +70,13 @@ def build(
     out: Path,
     role: str | None,
     link: str | None,
-    key_type: str | None,
+    key_type: tuple[str, ...],
     attest: bool,
     http_01: bool,
     ntp: bool,
     as_json: bool,
 ) -> None:
-    """Compile what one role and key type need, with a package.json for mip and a manifest.py for freezing."""
+    """Compile what one role and its keys need, with a package.json for mip and a manifest.py for freezing."""
     import board_configs
     from agent import boards
 
@@ -131,5 +136,5 @@ def flash(name: str, port: str, lock: bool, frozen: bool, as_json: bool, **given
     elif target.bootloader_on_console:
         output.note(_BOOTLOADER)
     kept = "; it kept its key and certificate" if done.has_certificate else ""
-    text = f"Flashed {target.name} for {', '.join(done.identifiers)} ({done.key_type}){kept}"
+    text = f"Flashed {target.name} for {', '.join(done.identifiers)} ({', '.join(done.key_types)}){kept}"
     output.result(as_json, {"board": target.name, **asdict(done)}, text)

@@ -85,7 +85,7 @@ def provisioning_from(board: Board, given: _Given) -> Provisioning | None:
     return Provisioning(features, settings, given["serial"] and given["serial"].strip(), certify)
 
 
-def _relayed(board: Board, key_type: str, given: _Given) -> _Settings:
+def _relayed(board: Board, key_type: str | tuple[str, ...], given: _Given) -> _Settings:
     from agent.gateway.fleet import credential, read_secret
 
     secret = read_secret(given["fleet_secret"])
@@ -99,7 +99,7 @@ def _relayed(board: Board, key_type: str, given: _Given) -> _Settings:
     return settings
 
 
-def _standalone(board: Board, key_type: str, given: _Given) -> _Settings:
+def _standalone(board: Board, key_type: str | tuple[str, ...], given: _Given) -> _Settings:
     from agent.device.https import split_url
 
     url = given["ca"].strip()

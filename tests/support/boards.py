@@ -149,7 +149,7 @@ class ReplBoard:
     does. `noise` is some bytes, and what the line turns them into.
     """
 
-    def __init__(self, folder, platform=None, heap="128K"):
+    def __init__(self, folder, platform=None, heap="256K"):
         self.folder, self.cut_at, self._heap = folder, None, heap
         self.noise = (b"sys.platform", repr(platform).encode().ljust(12)) if platform else (b"", b"")
         self.heard = self.said = b""

@@ -34,7 +34,7 @@ def boot(tmp_path, power_on):
         (tmp_path / "firmware.py").write_text(
             f"try:\n {FIRMWARE}\nexcept BaseException as error:\n print('uncaught', repr(error))"
         )
-        return power_on(tmp_path, bundle(), application, "128K", ["-i", "firmware.py"])
+        return power_on(tmp_path, bundle(), application, "256K", ["-i", "firmware.py"])
 
     return start
 
@@ -58,7 +58,7 @@ def test_the_kernel_is_loaded_before_the_application_can_break_up_the_heap(boot)
     boot("import sys; print('loaded:', 'firmware_shims.mlkem' in sys.modules)", False).expect("loaded: True")
 
 
-@pytest.mark.parametrize(("own", "heap"), [(-1, "1M"), (8192, "1M"), (8192, "128K")])
+@pytest.mark.parametrize(("own", "heap"), [(-1, "1M"), (8192, "1M"), (8192, "160K")])
 def test_start_leaves_the_collector_as_it_was_if_there_is_room_or_the_user_has_set_it(tmp_path, own, heap):
     provision_relayed(tmp_path)
     script = "import gc, agent.device\ngc.threshold(data)\nagent.device.start()\nreport(gc.threshold())"
