@@ -7,6 +7,10 @@ class HsmError(Exception):
     exit_status = 1
 
 
+class DecryptionError(HsmError):
+    """A message does not open with this key. Another key may open it."""
+
+
 class BadInput(HsmError):
     """A file, URI or name that the user supplied is wrong."""
 

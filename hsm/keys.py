@@ -3,7 +3,7 @@
 from firmware_shims.hmac import equal, hkdf, hmac, wipe
 
 from . import der
-from .errors import HsmError
+from .errors import DecryptionError, HsmError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -62,6 +62,23 @@ class KemKey(Key):
         finally:
             wipe(secret)
             wipe(mac_key)
+
+    def decrypt(self, message: bytes, info: bytes = b"") -> bytes:
+        """The plaintext of an HPKE message for this key, or DecryptionError. It does not show who sent it."""
+        from firmware_shims.hpke import InvalidMessage, open_message
+
+        try:
+            return open_message(self.algorithm.ciphertext_size, self._extract, message, info)
+        except InvalidMessage as error:
+            raise DecryptionError(str(error)) from None
+
+    def _extract(self, ciphertext: bytes, data: bytes) -> bytes:
+        """HMAC(shared secret, data)."""
+        secret = self.decapsulate(ciphertext)
+        try:
+            return hmac(secret, data)
+        finally:
+            wipe(secret)
 
     def _check_length(self, ciphertext: bytes) -> None:
         expected = self.algorithm.ciphertext_size

@@ -140,6 +140,15 @@ class TokenKemKey(TokenKey, KemKey):
             raise HsmError("decapsulation gave an all-zero secret, so the key or its token is faulty")
         return mac
 
+    def _extract(self, ciphertext: bytes, data: bytes) -> bytes:
+        def inside(private: Any) -> bytes | None:
+            if Mechanism.SHA256_HMAC not in self._mechanisms:
+                return None
+            with _secret(private, ciphertext, MechanismFlag.SIGN, _HIDDEN) as secret:
+                return bytes(secret.sign(data, mechanism=Mechanism.SHA256_HMAC))
+
+        return self._use("decapsulate", DecapsulateMixin, inside) or super()._extract(ciphertext, data)
+
     def _decapsulate(self, ciphertext: bytes) -> bytearray:
         def read(private: Any) -> bytearray:
             with _secret(private, ciphertext, MechanismFlag(0), _READABLE) as secret:

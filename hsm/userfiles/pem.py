@@ -7,9 +7,17 @@ from pathlib import Path
 
 from .. import der
 from ..errors import BadInput
+from . import published
 from .text import decode, read_bytes
 
-_MARKER = re.compile(r"-----(BEGIN|END) ([A-Z0-9 ]{1,40})-----")
+MAX_CRL_BYTES = 64 << 20
+
+_MARKER = re.compile(r"-----(BEGIN|END) ([A-Z0-9 .#]{1,40})-----")
+_BUNDLE_LABELS = ("PKCS7", "PKCS #7 SIGNED DATA", "CMS")
+_LABELS = {
+    published.CERTIFICATE: ("CERTIFICATE", "X509 CERTIFICATE", "X.509 CERTIFICATE", *_BUNDLE_LABELS),
+    published.CRL: ("X509 CRL", "CRL", *_BUNDLE_LABELS),
+}
 
 
 def to_pem(label: str, data: bytes) -> bytes:
@@ -48,23 +56,54 @@ def _fault(marker: re.Match[str], cause: str) -> BadInput:
     return BadInput(f"line {line}: the {marker[2]} block {cause}")
 
 
-def read_certificates(path: Path) -> list[bytes]:
-    """The DER certificates in a PEM or DER file; at least one."""
-    data = read_bytes(path)
+def read_certificates(*paths: Path) -> list[bytes]:
+    """The DER certificates in these files, in order. Each file must hold one at least.
+
+    A file may be PEM, DER, bare base64 or a PKCS#7 bundle in any of those; binary ones may be padded.
+    """
+    return [found for path in paths for found in certificates_in(read_bytes(path), str(path))]
+
+
+def read_crls(*paths: Path) -> list[bytes]:
+    """As `read_certificates`, for revocation lists."""
+    return [
+        found for path in paths for found in _find(published.CRL, read_bytes(path, MAX_CRL_BYTES), str(path))
+    ]
+
+
+def certificates_in(data: bytes, origin: str) -> list[bytes]:
+    """As `read_certificates`, for bytes. `origin` names them in an error."""
+    return _find(published.CERTIFICATE, data, origin)
+
+
+def _find(kind: str, data: bytes, origin: str) -> list[bytes]:
     try:
-        found = [data] if is_der(data) else [body for label, body in blocks(data) if label == "CERTIFICATE"]
+        items = [item for part in _binary_parts(kind, data) for item in published.unpack(part)]
     except BadInput as error:
-        raise BadInput(f"{path}, {error}") from None
+        raise BadInput(f"{origin}, {error}") from None
+    except ValueError:
+        raise BadInput(f"{origin} holds a damaged {kind}, or something else; copy the file again") from None
+    found = [item for item_kind, item in items if item_kind == kind]
     if not found:
-        raise BadInput(f"{path} holds no certificate, in PEM or DER")
-    if not all(map(_is_certificate, found)):
-        raise BadInput(f"{path} holds a damaged certificate, or something else; copy the file again")
+        other = f"only a {items[0][0]}" if items else "in PEM, DER or PKCS#7"
+        raise BadInput(f"{origin} holds no {kind}, {other}")
     return found
 
 
-def _is_certificate(data: bytes) -> bool:
-    """By its outline, which a private key or a PKCS#7 bundle does not have."""
+def _binary_parts(kind: str, data: bytes) -> list[bytes]:
+    if published.is_binary(data):
+        return [data]
+    if found := blocks(data):
+        parts = [body for label, body in found if label in _LABELS[kind]]
+        if not parts and any(label == "TRUSTED CERTIFICATE" for label, _ in found):
+            # Such a block may say that its certificate is distrusted.
+            raise BadInput(
+                "a TRUSTED CERTIFICATE block carries trust settings that only OpenSSL applies.\n"
+                "If you trust that certificate, take it out with: openssl x509 -in FILE -out plain.pem"
+            )
+        return parts
     try:
-        return [part[0] for part in der.children(data)] == [der.SEQUENCE, der.SEQUENCE, der.BIT_STRING]
+        bare = base64.b64decode("".join(decode(data).split()), validate=True)
     except ValueError:
-        return False
+        return []
+    return [bare] if published.is_binary(bare) else []

@@ -5,11 +5,12 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import BadInput
-from .text import read_text
+from .text import decode, read_bytes, read_text
 
 _T = TypeVar("_T")
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400, "y": 365 * 86400}
@@ -38,6 +39,15 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Did you mean {close[0]}?" if close else f"The choices are: {', '.join(choices)}"
 
 
+def _read_toml(file: Path) -> str:
+    """The file's text. Only its comments may be in a code page, because nothing depends on how they read."""
+    text = decode(read_bytes(file), "replace")
+    with suppress(ValueError, RecursionError):
+        if "\ufffd" not in text or "\ufffd" not in repr(tomllib.loads(text)):
+            return text
+    return read_text(file)
+
+
 class Table:
     """One TOML table. Keys match in any letter case, with `-` or `_`; an unknown key is an error."""
 
@@ -56,7 +66,7 @@ class Table:
 
     @classmethod
     def read(cls, file: Path, known: Iterable[str]) -> "Table":
-        text = read_text(file)
+        text = _read_toml(file)
         try:
             return cls(file, tomllib.loads(text), known)
         except ValueError as error:
@@ -113,7 +123,10 @@ class Table:
 
     def path(self, key: str, default: str | None = None) -> Path:
         """A path, relative to the settings file."""
-        return self.file.parent / os.path.expanduser(self.text(key, default))
+        text = self.text(key, default)
+        if not text and key in self:
+            raise self.error(key, "is empty.\nGive it a path, or remove the line")
+        return self.file.parent / os.path.expanduser(text)
 
     def duration(self, key: str, default: str | None = None) -> int:
         text = self._get(key, str, 'a duration in quotes, such as "30d"', default)

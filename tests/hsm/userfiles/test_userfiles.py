@@ -124,3 +124,14 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
 
 def test_the_home_of_an_unknown_user_is_a_plain_path(saved, tmp_path):
     assert Table.read(saved('file = "~no-such-user/a"'), KEYS).path("file") == tmp_path / "~no-such-user/a"
+
+
+def test_a_code_page_may_appear_in_a_comment_of_a_settings_file_and_nowhere_else(saved):
+    assert Table.read(saved('name = "a" # Z\u00fcrich\n'.encode("cp1252")), KEYS).text("name") == "a"
+    with pytest.raises(BadInput, match="line 1: this is not UTF-8"):
+        Table.read(saved('name = "Z\u00fcrich"\n'.encode("cp1252")), KEYS)
+
+
+def test_an_empty_path_is_refused_by_the_name_of_its_setting(saved):
+    with pytest.raises(BadInput, match="file: file is empty"):
+        Table.read(saved('file = ""'), KEYS).path("file")
