@@ -25,7 +25,7 @@ from .services import SimulatedCa, SimulatedGateway
 
 RUNTIMES = ("micropython", "cpython")
 LINKS = ("serial", "tcp", "https")  # with https a device needs no gateway
-HEAP = 192 * 1024  # bytes for MicroPython, about what a Pico has
+HEAP = 320 * 1024  # bytes for MicroPython: with 64-bit words, about what a Pico W has
 
 Certify = Callable[[bytes], list[bytes]]
 

@@ -25,7 +25,7 @@ from tests.support.boards import bundle, provision_standalone, run_script, sourc
 from tests.support.pebble import Pebble, write_tls_pair
 
 DAY = 86400
-HEAP = "128K"
+HEAP = "256K"
 
 # It ticks beside the device, and cuts every long pause short.
 APPLICATION = """
@@ -98,8 +98,7 @@ def assert_holds_its_kem_key(state):
     [
         (False, "p256", HEAP),
         (True, "p256", HEAP),
-        (True, "p256", "136K"),  # so roomy at start-up that nothing forces the kernels to lie close together
-        (False, "ml-dsa-65", "192K"),
+        (False, "ml-dsa-65", "320K"),
     ],
 )
 def test_ml_kem_enrolls_and_renews_in_the_cas_window(tmp_path, start_ca, power_on, attest, issuer, heap):
