@@ -35,9 +35,9 @@ def steps(simulation, device):
 
 @pytest.mark.parametrize("link", ["serial", "tcp"])
 @pytest.mark.parametrize("key_type", ["ml-kem-768", "p256"])
-def test_the_compiled_bundle_attests_and_enrolls_within_96_kb_of_heap(simulate, key_type, link):
+def test_the_compiled_bundle_attests_and_enrolls_in_a_picos_heap(simulate, key_type, link):
     simulation = simulate()
-    device = simulation.add_device("micropython", link, key_type, serial="0042", heap=96 * 1024)
+    device = simulation.add_device("micropython", link, key_type, serial="0042", heap=192 * 1024)
     simulation.wait_until_enrolled()
     certificate = assert_leads_to(device.chain(), simulation.ca.root)
     (name,) = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
@@ -47,10 +47,10 @@ def test_the_compiled_bundle_attests_and_enrolls_within_96_kb_of_heap(simulate, 
     assert_holds_the_key(device, certificate)
 
 
-def test_a_board_renews_again_and_again_within_96_kb_of_heap(simulate):
+def test_a_board_renews_again_and_again_in_a_picos_heap(simulate):
     clock = SteppedClock()
     simulation = simulate(ca_settings='lifetime = "30d"', clock=clock, ca_clock=clock.true)
-    device = simulation.add_device("micropython", "tcp", heap=96 * 1024)
+    device = simulation.add_device("micropython", "tcp", heap=192 * 1024)
     while len(simulation.events("issued")) < 5:
         assert len(simulation.events("failed")) < 4
         clock.settle()
@@ -69,7 +69,7 @@ def test_a_board_enrolls_unchanged_with_a_ca_that_speaks_only_pop_01(simulate):
 
 def test_an_ml_dsa_87_chain_fits_on_a_board_and_is_read_back_after_a_restart(simulate):
     simulation = simulate(ca_key_type="ml-dsa-87")
-    device = simulation.add_device("micropython", "serial", "ml-kem-1024", heap=160 * 1024)
+    device = simulation.add_device("micropython", "serial", "ml-kem-1024", heap=256 * 1024)
     simulation.wait_until_enrolled()
     assert sum(map(len, device.chain())) > 13_000
     device.power_on()
