@@ -6,7 +6,7 @@ from pathlib import Path
 from agent.core.errors import ConfigError
 from agent.host.names import parse_identifier
 from hsm import HsmError
-from hsm.userfiles.text import read_text
+from hsm.userfiles.text import decode, read_bytes
 
 from .events import Report
 from .fleet import SERIAL, Identity
@@ -43,10 +43,13 @@ class Blocklist:
 
 def _read(file: Path) -> set[str]:
     names = set()
-    for number, line in enumerate(read_text(file).split("\n"), 1):
+    # A comment may be in any code page.
+    for number, line in enumerate(decode(read_bytes(file), "replace").split("\n"), 1):
         name = re.split(r"(?:^|\s)#", line.replace("\u200b", ""))[0].strip().rstrip(",;").strip().strip("\"'")
         if not name:
             continue
+        if "\ufffd" in name:
+            raise ConfigError(f"{file}, line {number}: the name is not UTF-8 text.\nSave the file as UTF-8")
         names.add(name.casefold())
         try:
             names.add(parse_identifier(name).casefold())

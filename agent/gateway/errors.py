@@ -19,9 +19,17 @@ class Silent(LinkDown):
     """Nothing answers."""
 
 
+class Asleep(LinkDown):
+    """The device is one that sleeps, so no answer is expected until it returns."""
+
+
 class Rejected(LinkDown):
     """The other end is not one of our devices, is blocked, or broke the protocol."""
 
 
 class DeviceError(EnrollError):
     """The device did not do what it was asked, or wrote an order that it may not."""
+
+
+class AccountRefused(EnrollError):
+    """The CA has no account for this key, and would not make one."""

@@ -12,6 +12,7 @@ LEVELS = {
     "started": logging.INFO,
     "connected": logging.INFO,
     "disconnected": logging.INFO,
+    "sleeping": logging.INFO,  # it was told when to return
     "progress": logging.DEBUG,  # a step of an order
     "current": logging.DEBUG,  # its certificate is sound, and not due
     "issued": logging.INFO,

@@ -9,9 +9,9 @@ from agent.core.errors import EnrollError
 from . import remote
 from .blocklist import Blocklist
 from .ca_client import CaClient
-from .errors import LinkDown, Rejected
+from .errors import Asleep, LineClosed, LinkDown, Rejected, Silent
 from .events import Report
-from .retry_state import RetryStates
+from .retry_state import DeviceState, DeviceStates
 from .supervisor import Supervisor
 from .transport.channel import Channel, Timing
 from .transport.lines import Line
@@ -24,7 +24,7 @@ class ConnectionHandler:
     def __init__(self, ca: CaClient, blocked: Blocklist, timing: Timing, report: Report) -> None:
         self.timing = timing
         self.report = report
-        self.retry_states = RetryStates()
+        self.devices = DeviceStates()
         self._ca = ca
         self._blocked = blocked
 
@@ -52,21 +52,33 @@ class ConnectionHandler:
         return reason
 
     async def _serve(self, link: Link) -> None:
-        report_event = partial(self._report, link.channel.line, link)
-        async with self.retry_states.of(link) as retry:
-            status = await remote.read_status(link)
-            supervisor = Supervisor(link, retry, status, self._ca, self._blocked, self.timing, report_event)
-            report_event("connected", key_type=status.key_type, has_certificate=status.certificates > 0)
-            if status.error:
-                report_event("reported", detail=status.error)
-            reason = "the gateway ended the session"
+        async with self.devices.of(link) as state:
             try:
-                await supervisor.run()
-            except LinkDown as error:
-                reason = str(error)
+                await self._supervise(link, state)
+            except (Rejected, LineClosed):
                 raise
-            finally:
-                report_event("disconnected", detail=reason)
+            except LinkDown as reason:
+                raise Asleep(str(reason)) if state.sleeps else reason from None
+
+    async def _supervise(self, link: Link, state: DeviceState) -> None:
+        report_event = partial(self._report, link.channel.line, link)
+        status = await remote.read_status(link)
+        supervisor = Supervisor(link, state, status, self._ca, self._blocked, self.timing, report_event)
+        report_event(
+            "connected",
+            key_type=status.key_type,
+            has_certificate=status.certificates > 0,
+            key_types=[key.key_type for key in status.keys],
+        )
+        reason = "the gateway ended the session"
+        try:
+            await supervisor.run()
+        except LinkDown as error:
+            is_asleep = state.return_at is not None and isinstance(error, Silent | LineClosed)
+            reason = "it is asleep" if is_asleep else str(error)
+            raise
+        finally:
+            report_event("disconnected", detail=reason, sleeps=state.sleeps)
 
     def _report(self, line: Line, link: Link | None, kind: str, **members: object) -> None:
         device = {"device": link.identity.serial} if link else {}

@@ -3,20 +3,23 @@
 import asyncio
 import contextlib
 import resource
+import socket
 
 from agent.core.interfaces import Clock
 from agent.host.clock import SystemClock
 
+from . import status_socket
 from .blocklist import Blocklist
 from .ca_client import open_ca_client
 from .events import Report
 from .handler import ConnectionHandler
 from .settings import Settings
+from .status import GatewayStatus
 from .transport import tcp
 from .transport.channel import Timing
 from .transport.serial_ports import SerialService
 
-SPARE_FILES = 2048  # for serial ports, connections to the CA and hooks
+SPARE_FILES = 2048  # for serial ports, connections to the CA, hooks, and connections that wait
 
 
 async def serve(
@@ -28,19 +31,29 @@ async def serve(
         listener = stack.enter_context(tcp.listen(settings.listen)) if settings.listen else None
         ca = stack.enter_context(open_ca_client(settings, clock or SystemClock(), report))
         handler = ConnectionHandler(ca, blocked, timing or Timing(), report)
-        stack.callback(handler.retry_states.close)
+        stack.callback(handler.devices.close)
         address = tcp.format_address(listener.getsockname()) if listener else None
+        network = _tcp_service(listener, handler, settings.max_connections) if listener else None
+        ports = SerialService(settings.ports, handler)
+        status_listener = stack.enter_context(status_socket.listen(settings.status_socket, report))
         report(
             {"event": "started", "ca": settings.order.ca, "listen": address, "ports": list(settings.ports)}
         )
         async with asyncio.TaskGroup() as services:
-            if listener:
-                files = allow_files(settings.max_connections + SPARE_FILES)
-                # Devices must never take the descriptors that their orders need.
-                room = min(settings.max_connections, max(files - SPARE_FILES, files // 2))
-                services.create_task(tcp.TcpService(listener, handler, room).run())
+            if network:
+                services.create_task(network.run())
             if settings.ports:
-                services.create_task(SerialService(settings.ports, handler).run())
+                services.create_task(ports.run())
+            if status_listener:
+                status = GatewayStatus(ca, address, network, ports, handler.devices)
+                services.create_task(status_socket.answer(status_listener, status.entries))
+
+
+def _tcp_service(listener: socket.socket, handler: ConnectionHandler, wanted: int) -> tcp.TcpService:
+    """Connections must never take the descriptors that orders need."""
+    files = allow_files(wanted + SPARE_FILES)
+    room = min(wanted, max(files - SPARE_FILES, files // 2))
+    return tcp.TcpService(listener, handler, room, min(files - room, SPARE_FILES) // 4)
 
 
 def allow_files(wanted: int) -> int:

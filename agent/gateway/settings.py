@@ -21,7 +21,7 @@ from .transport.lines import SerialOptions
 _KEYS = (
     *("ca", "trust", "roots", "account_key", "eab_kid", "eab_key_file", "agree_tos", "contact"),
     *("proof", "profile", "preferred_root", "webroot", "dns_hook", "dns_resolver", "dns_wait"),
-    *("fleet_secrets", "blocked", "listen", "serial", "max_orders", "max_connections"),
+    *("fleet_secrets", "blocked", "listen", "serial", "max_orders", "max_connections", "status_socket"),
 )
 _SERIAL_KEYS = ("ports", "board", "baud", "dtr", "rts")
 
@@ -41,12 +41,13 @@ class Settings:
     ports: dict[str, SerialOptions]  # by glob or URL
     max_orders: int
     max_connections: int
+    status_socket: Path
 
 
 def read_settings(file: Path) -> Settings:
     table = Table.read(file.absolute(), _KEYS)
     order = _order(table)
-    trust = read_certificates(table.path("trust")) if "trust" in table else []
+    trust = read_certificates(_file(table, "trust")) if "trust" in table else []
     if not trust and "roots" not in table:
         raise table.error(
             "trust", "is missing.\nName the CA's roots, which every device's chain must lead to"
@@ -54,21 +55,46 @@ def read_settings(file: Path) -> Settings:
     settings = Settings(
         order,
         trust,
-        roots=read_certificates(table.path("roots")) if "roots" in table else trust,
+        roots=read_certificates(_file(table, "roots")) if "roots" in table else trust,
         account_key=_account_key(table),
         invitation=_invitation(table),
         agree_tos=table.flag("agree_tos", False),
         contacts=parse_contacts(table.texts("contact", [])),
         fleets=_fleets(table),
-        blocked=table.path("blocked") if "blocked" in table else None,
+        blocked=_file(table, "blocked") if "blocked" in table else None,
         listen=table.address("listen") if "listen" in table else None,
         ports=_ports(table),
         max_orders=table.integer("max_orders", 16, 1, 256),
         max_connections=table.integer("max_connections", 20_000, 1, 1_000_000),
+        status_socket=_status_socket(table),
     )
     if not settings.listen and not settings.ports:
         raise table.error("listen", "is missing, and there is no [serial.NAME]: no device could reach it")
     return settings
+
+
+def read_status_socket(file: Path) -> Path:
+    """That one setting, without opening any file that the others name."""
+    return _status_socket(Table.read(file.absolute(), _KEYS))
+
+
+def _status_socket(table: Table) -> Path:
+    """The folder of the account key is the one that a gateway is likely to be able to write to."""
+    if "status_socket" in table:
+        return _file(table, "status_socket")
+    key = _account_key(table)
+    folder = Path(key).parent if os.path.isabs(key) else table.file.parent
+    return folder / f"{table.file.resolve().stem}.sock"
+
+
+def _file(table: Table, key: str, name: str | None = None) -> Path:
+    """The file that the setting names, or `name` if that is one of several there."""
+    name = table.text(key) if name is None else name
+    if not name:
+        raise table.error(key, "is empty.\nName a file, or remove the setting")
+    if os.path.isdir(path := _beside(table, name)):
+        raise table.error(key, f"names a folder, {path}.\nName a file")
+    return path
 
 
 def _order(table: Table) -> OrderSettings:
@@ -101,17 +127,17 @@ def _order(table: Table) -> OrderSettings:
 def _account_key(table: Table) -> str:
     text = table.text("account_key", "account.pem")
     is_uri = is_token(text) or text.lower().startswith("tpm:")
-    return text if is_uri else str(table.path("account_key", text))
+    return text if is_uri else str(_file(table, "account_key", text))
 
 
 def _invitation(table: Table) -> tuple[str, bytes] | None:
     if "eab_key_file" not in table and "eab_kid" not in table:
         return None
-    return read_invitation(table.path("eab_key_file"), table.text("eab_kid", ""))
+    return read_invitation(_file(table, "eab_key_file"), table.text("eab_kid", ""))
 
 
 def _fleets(table: Table) -> dict[bytes, bytes]:
-    secrets = {read_secret(_beside(table, name)) for name in table.texts("fleet_secrets")}
+    secrets = {read_secret(_file(table, "fleet_secrets", name)) for name in table.texts("fleet_secrets")}
     fleets = {fleet_id(secret): secret for secret in secrets}
     if not secrets or len(fleets) != len(secrets):
         raise table.error("fleet_secrets", "must name at least one file, and no two secrets with the same id")
@@ -132,6 +158,8 @@ def _ports(table: Table) -> dict[str, SerialOptions]:
             section.flag("rts", usual.rts),
         )
         for pattern in section.texts("ports"):
+            if not pattern:
+                raise section.error("ports", "has an empty entry.\nName a port, such as /dev/ttyACM0")
             ports[pattern if "://" in pattern else str(_beside(table, pattern))] = options
     return ports
 

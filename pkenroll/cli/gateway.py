@@ -1,6 +1,5 @@
 """`pkenroll gateway`."""
 
-import contextlib
 import json
 import logging
 import time
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from . import output, service
+from .line_writer import LineWriter
 
 if TYPE_CHECKING:
     from agent.gateway.events import Event, Report
@@ -42,6 +42,7 @@ def gateway(
         return
     if config is None:
         raise click.UsageError("Missing option '--config'.", context)
+    from agent.gateway.repeats import RepeatFilter
     from agent.gateway.service import serve
     from agent.gateway.settings import read_settings
 
@@ -50,24 +51,37 @@ def gateway(
     if verbose:
         log.setLevel(logging.DEBUG)
     count = _counter(metrics) if metrics else lambda event: None
+    publish = RepeatFilter(_Publisher())
 
     def report(event: "Event") -> None:
         count(event)
-        _publish(event)
+        publish(event)
 
     service.run_until_stopped(serve(settings, report))
+    publish.flush()
     log.info("stopped")
 
 
-def _publish(event: "Event") -> None:
-    from agent.gateway.events import LEVELS, RESULTS
-    from agent.host.health import timestamp
+class _Publisher:
+    """Every event goes to the log, and results to stdout too."""
 
-    kind = event["event"]
-    log.log(LEVELS[kind], "%s", kind, extra={"fields": {k: v for k, v in event.items() if k != "event"}})
-    if kind in RESULTS:
-        with contextlib.suppress(OSError):  # a reader that has gone, or a full disk, must not stop renewals
-            click.echo(json.dumps({"time": timestamp(int(time.time())), **event}))
+    def __init__(self) -> None:
+        self._stdout = LineWriter(1, lambda count: _line({"event": "lost", "count": count}))
+        self._is_losing = False
+
+    def __call__(self, event: "Event") -> None:
+        from agent.gateway.events import LEVELS, RESULTS
+
+        kind = event["event"]
+        log.log(LEVELS[kind], "%s", kind, extra={"fields": {k: v for k, v in event.items() if k != "event"}})
+        if kind in RESULTS:
+            was_losing, self._is_losing = self._is_losing, not self._stdout.write(_line(event))
+            if self._is_losing and not was_losing:
+                log.warning("nothing reads the results on stdout, so they are left out there")
+
+
+def _line(event: "Event") -> str:
+    return json.dumps({"time": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()), **event})
 
 
 def _counter(address: str) -> "Report":
@@ -82,19 +96,42 @@ def _counter(address: str) -> "Report":
     failing = Gauge("pkenroll_gateway_failing_devices", "Those whose last try failed", registry=registry)
     for kind in LEVELS:
         events.labels(kind)
-    troubled: set[str] = set()
+    troubled: dict[str, set[str]] = {}  # each device's failing key types
 
     def count(event: "Event") -> None:
         kind = event["event"]
         events.labels(kind).inc()
         connected.inc({"connected": 1, "disconnected": -1}.get(kind, 0))
         if kind == "failed":
-            troubled.add(event["device"])
-        elif kind in ("issued", "current", "disconnected"):
-            troubled.discard(event["device"])
+            troubled.setdefault(event["device"], set()).add(event["key_type"])
+        elif (device := event.get("device", "")) in troubled:
+            if kind in ("issued", "current"):
+                troubled[device].discard(event["key_type"])
+            elif kind == "connected":
+                troubled[device] &= set(event["key_types"])
+            if not troubled[device] or (kind == "disconnected" and not event["sleeps"]):
+                del troubled[device]
         failing.set(len(troubled))
 
     return count
+
+
+@gateway.command()
+@click.option("--config", type=_FILE, help="The settings that the gateway was started with. Required.")
+@output.json_option
+@click.pass_context
+def status(context: click.Context, config: Path | None, as_json: bool) -> None:
+    """Show the running gateway's ports and devices: certificates, next renewals and last errors."""
+    from agent.gateway import status_socket
+    from agent.gateway.settings import read_status_socket
+
+    from .gateway_status import describe
+
+    before = context.parent.params if context.parent else {}  # as in `gateway --config FILE status`
+    if (config := config or before.get("config")) is None:
+        raise click.UsageError("Missing option '--config'.", context)
+    document = status_socket.ask(read_status_socket(config))
+    output.result(as_json or bool(before.get("as_json")), document, describe(document))
 
 
 @gateway.command()

@@ -8,6 +8,7 @@ import logging
 import sys
 import time
 
+from .line_writer import LineWriter
 from .output import printable
 
 
@@ -32,9 +33,29 @@ class _Json(logging.Formatter):
         return json.dumps(entry, default=str)
 
 
-def start(log_format: str = "text") -> None:
-    """Show the `pkenroll` logger, and those below it, from INFO up, and the warnings of `hsm`."""
-    handler = logging.StreamHandler(sys.stderr)
+class _NeverWaiting(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._writer = LineWriter(sys.stderr.fileno(), self._gap)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            self._writer.write(self.format(record))
+        except Exception:
+            self.handleError(record)
+
+    def _gap(self, count: int) -> str:
+        text = f"{count} lines of the log were lost, because nothing read them"
+        return self.format(logging.LogRecord("pkenroll", logging.WARNING, "", 0, text, None, None))
+
+
+def start(log_format: str = "text", *, is_service: bool = False) -> None:
+    """Show the `pkenroll` logger, and those below it, from INFO up, and the warnings of `hsm`.
+
+    A service goes on working when nothing reads its log.
+    """
+    is_own_stderr = sys.stderr is not None and sys.stderr is sys.__stderr__
+    handler = _NeverWaiting() if is_service and is_own_stderr else logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json() if log_format == "json" else _Text())
     logger = logging.getLogger("pkenroll")
     logger.handlers, logger.propagate = [handler], False

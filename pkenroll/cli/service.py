@@ -25,7 +25,7 @@ metrics_option = click.option("--metrics", metavar="HOST:PORT", help="Serve Prom
 def start_logs(log_format: str | None) -> None:
     from . import logs
 
-    logs.start(log_format or ("text" if sys.stderr.isatty() else "json"))
+    logs.start(log_format or ("text" if sys.stderr.isatty() else "json"), is_service=True)
 
 
 def serve_metrics(address: str) -> "CollectorRegistry":

@@ -135,6 +135,9 @@ class SteppedClock:
     def now(self):
         return int(self.true() + self.error)
 
+    def monotonic(self):
+        return self.lead
+
     async def sleep(self, seconds):
         if seconds < 1:
             return await asyncio.sleep(seconds)

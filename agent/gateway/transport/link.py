@@ -31,9 +31,12 @@ class Link:
         self._limit = limit
         self._timing = timing
 
-    async def ask(self, verb: str, *arguments: object) -> dict[int | str, Any]:
-        """The device's reply. Arguments become members 1, 2 and so on; None is left out."""
-        members = {key: value for key, value in enumerate((verb, *arguments)) if value is not None}
+    async def ask(
+        self, verb: str, *arguments: object, key_index: int = 0, discard: bool = False
+    ) -> dict[int | str, Any]:
+        """The device's reply. Arguments become members 1, 2 and 3; None is left out."""
+        given = {**dict(enumerate((verb, *arguments))), 4: key_index or None, 5: discard or None}
+        members = {number: value for number, value in given.items() if value is not None}
         body = cbor.dumps(members)
         if len(body) + TAG_SIZE > self._limit:
             raise DeviceError(f"`{verb}` needs {len(body) + TAG_SIZE} bytes; the device takes {self._limit}")

@@ -78,8 +78,8 @@ def test_a_secret_and_a_credential_are_private_and_never_overwritten(tmp_path):
         lambda text: f"{text[:32]}\n{text[32:]}".encode(),
     ],
 )
-def test_a_fleet_secret_is_read_however_it_was_saved(tmp_path, format_address):
-    (tmp_path / "secret").write_bytes(format_address(bytes(range(200, 232)).hex()))
+def test_a_fleet_secret_is_read_however_it_was_saved(tmp_path, spell):
+    (tmp_path / "secret").write_bytes(spell(bytes(range(200, 232)).hex()))
     assert fleet.read_secret(tmp_path / "secret") == bytes(range(200, 232))
 
 

@@ -10,7 +10,7 @@ import time
 
 from agent.core.acme.session import Session
 from agent.gateway import retry_state
-from agent.gateway.ca_client import CaClient
+from agent.gateway.accounts import GatewayAccount
 from agent.gateway.transport import lines, tcp
 from agent.gateway.transport.channel import Timing
 from agent.gateway.transport.lines import Line
@@ -58,7 +58,7 @@ def test_a_device_that_dies_in_mid_order_gives_up_its_place(simulate):
 
 
 def test_a_device_that_dies_in_the_queue_takes_no_place(simulate, monkeypatch):
-    held, unanswered, account = [], [], CaClient.account
+    held, unanswered, account = [], [], GatewayAccount.url
 
     async def hold_up_the_first_order(issuer):
         held.append(issuer)
@@ -72,7 +72,7 @@ def test_a_device_that_dies_in_the_queue_takes_no_place(simulate, monkeypatch):
         unanswered.append(text)
         return b""
 
-    monkeypatch.setattr(CaClient, "account", hold_up_the_first_order)
+    monkeypatch.setattr(GatewayAccount, "url", hold_up_the_first_order)
     timing = Timing(slow=0.5, poll=0.05, silence=3600, request=3600, scan=0.1)
     simulation = simulate(gateway_settings={"max_orders": 1}, timing=timing)
     first, dead = simulation.add_device(link="serial"), simulation.add_device(link="serial", powered=False)
