@@ -18,15 +18,19 @@ from .pki.identifiers import POP, Identifier
 from .pki.proofs import CSR
 from .pki.publickeys import PublicKey
 from .storage.schema import orders
+from .storage.statements import Prepared
 from .wire import unb64
 
 OPEN = ("pending", "ready")
 UNSETTLED = ("pending", "processing")
 
-_READ = select(orders.c.account, orders.c.document).where(orders.c.id == bindparam("order"))
-_LOCK = _READ.with_for_update()
-_INSERT = orders.insert()
-_UPDATE = orders.update().where(orders.c.id == bindparam("order"))
+# An order that ends this much later than a new one would was made while the clock was ahead.
+MAX_CLOCK_SKEW = 86400
+
+_DOCUMENT = select(orders.c.account, orders.c.document).where(orders.c.id == bindparam("order"))
+_READ, _LOCK = Prepared(_DOCUMENT), Prepared(_DOCUMENT.with_for_update())
+_INSERT = Prepared(orders.insert())
+_UPDATE = Prepared(orders.update().where(orders.c.id == bindparam("order")))
 
 
 @dataclass
@@ -101,12 +105,19 @@ class Order:
 
     def settle(self, ca: Authority) -> None:
         """Follow the challenges, the time and the configuration (RFC 8555 section 7.1.6)."""
+        has_expired = not ca.now() < self.expires <= latest_expiry(ca)
         for authorization in self.authorizations:
             authorization.settle()
-            if ca.now() >= self.expires and authorization.status in ("pending", "valid"):
+            if has_expired and authorization.status in ("pending", "valid"):
                 authorization.status = "expired"
+        if self.status in OPEN:
+            self._follow_authorizations(ca)
         if self.status not in OPEN:
-            return
+            # device-attest -10 section 7.2: an attestation is not kept longer than it is needed.
+            for authorization in self.authorizations:
+                authorization.evidence = ""
+
+    def _follow_authorizations(self, ca: Authority) -> None:
         failed = next((each for each in self.authorizations if each.status not in ("pending", "valid")), None)
         if self.dialect not in ca.settings.proofs:
             self.fail(Problem("popNotSupported", f"this CA no longer takes {self.dialect} orders").document)
@@ -130,6 +141,10 @@ class Order:
         return json.dumps(self, default=vars, separators=(",", ":"))
 
 
+def latest_expiry(ca: Authority) -> int:
+    return ca.now() + ca.settings.order_lifetime + MAX_CLOCK_SKEW
+
+
 def _restore(text: str) -> Order:
     order = json.loads(text)
     for each in order["authorizations"]:
@@ -139,7 +154,7 @@ def _restore(text: str) -> Order:
 
 
 def _document(connection: Connection, order_id: str, account: str | None, lock: bool) -> str:
-    row = connection.execute(_LOCK if lock else _READ, {"order": order_id}).first()
+    row = (_LOCK if lock else _READ).first(connection, order=order_id)
     if row is None:
         raise not_found("order")
     if account not in (None, row.account):
@@ -149,7 +164,7 @@ def _document(connection: Connection, order_id: str, account: str | None, lock: 
 
 def insert(connection: Connection, order: Order) -> None:
     row = {"id": order.id, "account": order.account, "status": order.status, "expires": order.expires}
-    connection.execute(_INSERT, row | {"dialect": order.dialect, "document": order.stored()})
+    _INSERT.run(connection, **row, dialect=order.dialect, document=order.stored())
 
 
 @contextlib.contextmanager
@@ -162,13 +177,14 @@ def editing(ca: Authority, connection: Connection, order_id: str, account: str |
     yield order
     order.settle(ca)
     if (after := order.stored()) != before:
-        connection.execute(_UPDATE, {"order": order.id, "status": order.status, "document": after})
+        _UPDATE.run(connection, order=order.id, status=order.status, document=after)
     if _count_material(order) < secrets:
         ca.database.secret_deleted()
 
 
 def _count_material(order: Order) -> int:
-    return sum(bool(challenge.material) for each in order.authorizations for challenge in each.challenges)
+    proofs = sum(bool(challenge.material) for each in order.authorizations for challenge in each.challenges)
+    return proofs + sum(bool(each.evidence) for each in order.authorizations)
 
 
 def read(ca: Authority, order_id: str, account: str) -> Order:

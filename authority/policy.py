@@ -10,31 +10,39 @@ from .context import Authority
 from .errors import Problem
 from .pki.identifiers import Identifier, matches
 from .pki.publickeys import PublicKey
-from .storage.database import insert_new
+from .storage.certificate_records import BLOCKED_KEY, held_by_another
 from .storage.schema import attestations, blocks, owners
+from .storage.statements import Prepared, insert_new
 from .wire import unb64
 
 INVITATION = "invitation"
 ATTESTATION = "device-attest-01"
 
-_BLOCK = select(blocks.c.time).where(blocks.c.subject == bindparam("name"))
+_BLOCKED = select(blocks.c.time).where(blocks.c.subject == bindparam("name"))
+_OWNED = select(owners.c.account).where(owners.c.identifier == bindparam("name"))
+_BLOCK, _OWNER = Prepared(_BLOCKED), Prepared(_OWNED)
+_STANDING = Prepared(
+    select(_BLOCKED.scalar_subquery().label("blocked"), _OWNED.scalar_subquery().label("owner"))
+)
 _ANY_ATTESTATION = select(attestations.c.serial).limit(1)
-_OWNER = select(owners.c.account).where(owners.c.identifier == bindparam("name"))
-_STANDING = select(_BLOCK.scalar_subquery(), _OWNER.scalar_subquery())
 
 
 def allowed_methods(
     ca: Authority, connection: Connection, account: str, patterns: Sequence[str], identifier: Identifier
 ) -> list[str]:
     """What would authorize this account for this identifier: its invitation, or one of some challenges."""
-    blocked, owner = connection.execute(_STANDING, {"name": str(identifier)}).one()
+    blocked, owner = _STANDING.first(connection, name=str(identifier))
     if blocked is not None:
         raise rejected(identifier, "the operator has blocked it")
     if identifier.type == "hardware-module" or ca.attestation.knows(connection, identifier):
         return [ATTESTATION]
+    if ca.attestation.look_alike(connection, identifier):
+        raise rejected(identifier, "its serial number is that of a device that needs attestation")
     if owner not in (None, account):
         raise _taken(identifier)
     uninvited = _why_uninvited(ca, patterns, identifier)
+    if not uninvited and not owner and held_by_another(connection, str(identifier), account, ca.now()):
+        uninvited = "another account holds a live certificate for it, until the operator releases it"
     if not uninvited:
         return [INVITATION]
     if identifier.is_device and attests(ca, connection):
@@ -74,12 +82,17 @@ def check_attestation(
         )
 
 
+def attester_of(ca: Authority, evidence: str) -> str:
+    """All that is kept of an attestation once its order has ended: its certificate's serial number."""
+    return ca.attestation.attester_of(unb64(evidence.rpartition(".")[2]))
+
+
 def challenges_for(ca: Authority, identifier: Identifier) -> list[str]:
     return [each for each in ca.settings.validation.challenges if _can_validate(each, identifier)]
 
 
 def check_key(connection: Connection, key: PublicKey, problem: str) -> None:
-    if connection.scalar(_BLOCK, {"name": f"key:{key.fingerprint}"}) is not None:
+    if _BLOCK.first(connection, name=BLOCKED_KEY + key.fingerprint) is not None:
         raise Problem(problem, "this key was reported as compromised; make a new one")
 
 
@@ -90,7 +103,7 @@ def claim(connection: Connection, account: str, invited: Sequence[Identifier]) -
         name = str(identifier)
         if insert_new(connection, owners, identifier=name, account=account):
             taken.append(name)
-        elif connection.scalar(_OWNER, {"name": name}) != account:
+        elif _OWNER.first(connection, name=name).account != account:
             connection.execute(owners.delete().where(owners.c.identifier.in_(taken)))
             raise _taken(identifier)
 

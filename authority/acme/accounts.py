@@ -13,12 +13,13 @@ from ..errors import Problem, malformed
 from ..storage import audit, schema
 from ..storage.database import insert_new
 from ..storage.schema import accounts
-from ..wire import ID, compact, json_object, new_id
+from ..wire import ID, b64, compact, json_object, new_id
 from .jws import Jws, read_jwk
 from .request import (
     Account,
     Reply,
     Request,
+    acting_as,
     by_account,
     by_key,
     envelope,
@@ -132,7 +133,7 @@ def update(request: Request, account_id: str) -> Reply:
         changes["status"] = "deactivated"
     if not changes:
         return _reply(request, account)
-    with request.ca.database.writing() as connection:
+    with acting_as(request.ca, account, changes_policy="status" in changes) as connection:
         _change(connection, account, changes)
         if "status" in changes:
             order_state.cancel_orders(request.ca, connection, account.id)
@@ -165,9 +166,16 @@ def key_change(request: Request) -> Reply:
         raise malformed("the inner JWS must name this account and its present key")
     try:
         if thumbprint != account.thumbprint:
-            with request.ca.database.writing() as connection:
+            with acting_as(request.ca, account, changes_policy=True) as connection:
                 _change(connection, account, {"thumbprint": thumbprint, "spki": key.spki})
-                audit.record(connection, request.ca.now(), "account_key_changed", account=account.id)
+                # With these, the change can be repeated on a restored backup.
+                details = {
+                    "account": account.id,
+                    "old_thumbprint": account.thumbprint,
+                    "thumbprint": thumbprint,
+                    "public_key": b64(key.spki),
+                }
+                audit.record(connection, request.ca.now(), "account_key_changed", **details)
             return _reply(request, account)
     except exc.IntegrityError:
         pass

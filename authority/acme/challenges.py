@@ -168,7 +168,7 @@ def _conclude(
             order_id=order.id,
             challenge=challenge.type,
             key=order.key if order.dialect == PK01_05.name else "",
-            evidence=authorization.evidence,
+            evidence=authorization.evidence and policy.attester_of(ca, authorization.evidence),
             validated=now,
             expires=order.expires,
         )

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from cryptography import x509
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection
 
 from hsm.userfiles.pem import to_pem
 
@@ -19,11 +19,10 @@ from ..pki.proofs import PK01_05, POP01
 from ..pki.publickeys import PublicKey
 from ..pki.signing import Template, extension, key_usage, new_serial, subject_key
 from ..settings import Profile
-from ..storage import audit
-from ..storage.schema import certificates, certified
-from ..wire import binary, compact, json_object, unb64
+from ..storage import audit, certificate_records
+from ..wire import binary, json_object, unb64
 from . import renewal, views
-from .request import Account, Reply, Request, fetching, patterns_of, signed
+from .request import Account, Reply, Request, acting_as, fetching, patterns_of, signed
 
 MAX_BACKDATE = 60
 MAX_SUBJECT_CHARACTERS = 64
@@ -35,10 +34,6 @@ _CAPABLE = {
     "keyAgreement": ("p256", "p384", "p521"),
 }
 _PRINTABLE = re.compile(r"[A-Za-z0-9 '()+,./:=?-]+")
-_CHAIN = select(certificates.c.der, certificates.c.issuer, certificates.c.account).where(
-    certificates.c.serial == bindparam("serial")
-)
-_STORE, _INDEX = certificates.insert(), certified.insert()
 
 
 def finalize(request: Request, order_id: str) -> Reply:
@@ -49,7 +44,7 @@ def finalize(request: Request, order_id: str) -> Reply:
         raise malformed("finalize takes a JSON object; an empty payload would be POST-as-GET")
     asked = json_object(payload, "the payload")
     with (
-        ca.database.writing() as connection,
+        acting_as(ca, account) as connection,
         order_state.editing(ca, connection, order_id, account.id) as order,
     ):
         if not order.needs_csr and asked and (order.dialect != PK01_05.name or "csr" in asked):
@@ -93,7 +88,7 @@ def _complete(
 def _check_again(
     ca: Authority, connection: Connection, account: Account, order: Order, key: PublicKey
 ) -> None:
-    ca.database.lock_policy(connection)
+    ca.database.lock_names(connection, map(str, order.identifiers))
     if order.profile not in ca.settings.profiles:
         raise Problem("invalidProfile", f"this CA no longer has the profile {order.profile}")
     if not order.needs_csr:
@@ -107,13 +102,13 @@ def _check_again(
         allowed_methods = policy.allowed_methods(
             ca, connection, account.id, patterns_of(account), authorization.identifier
         )
-        if authorization.way not in (*allowed_methods, PK01_05.challenge):
+        if allowed_methods == [policy.INVITATION]:
+            invited.append(authorization.identifier)
+        elif authorization.way not in (*allowed_methods, PK01_05.challenge):
             raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(allowed_methods)}")
         if authorization.way == policy.ATTESTATION:
             # Only now is a CSR's key known; and the attestation certificate may have been revoked since.
             policy.check_attestation(ca, connection, authorization.identifier, authorization.evidence, key)
-        if allowed_methods == [policy.INVITATION]:
-            invited.append(authorization.identifier)
     policy.claim(connection, account.id, invited)
 
 
@@ -145,9 +140,8 @@ def _issue(request: Request, connection: Connection, order: Order, key: PublicKe
     order.status, order.serial = "valid", f"{serial:x}"
     identifiers = list(map(str, order.identifiers))
     row = {"serial": order.serial, "issuer": number, "account": order.account, "key_type": key.kind.name}
-    stored = {"identifiers": compact(identifiers), "not_before": start, "not_after": end, "der": certificate}
-    connection.execute(_STORE, row | stored)
-    connection.execute(_INDEX, [{"identifier": name, "serial": order.serial} for name in identifiers])
+    stored = {"not_before": start, "not_after": end, "der": certificate, "fingerprint": key.fingerprint}
+    certificate_records.store(connection, identifiers, **row, **stored)
     if order.replaces:
         renewal.mark_replaced(connection, order)
     audit.record(
@@ -189,7 +183,7 @@ def _extensions(profile: Profile, key_type: str, crl_url: str) -> tuple[bytes, .
 def certificate(request: Request, serial: str) -> Reply:
     account = fetching(request)
     with request.ca.database.reading() as connection:
-        row = connection.execute(_CHAIN, {"serial": serial}).first()
+        row = certificate_records.find(connection, serial)
     if row is None:
         raise not_found("certificate")
     if row.account != account.id:

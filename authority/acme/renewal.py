@@ -18,6 +18,7 @@ from .request import Reply, Request
 # In hundredths of the lifetime. It leaves a 30-day certificate nine days to outlast an outage.
 WINDOW = (60, 70)
 MAX_RETRY_AFTER = 6 * 3600
+MAX_CLOCK_SKEW = 300  # between replicas
 
 
 def _identified(ca: Authority, connection: Connection, text: object) -> Row[Any] | None:
@@ -37,8 +38,11 @@ def information(request: Request, text: str) -> Reply:
         raise not_found("certificate")
     lifetime = row.not_after - row.not_before
     start, end = (row.not_before + lifetime * share // 100 for share in WINDOW)
-    if row.revoked is not None:
-        start, end = row.not_before - 1, row.not_before  # in the past for every clock: renew now
+    now = request.ca.now()
+    if row.revoked is not None or row.not_before > now + MAX_CLOCK_SKEW:
+        # Renew now. A certificate that starts in the future was issued while the CA's clock was wrong.
+        end = now - MAX_CLOCK_SKEW if row.not_before > now else row.not_before
+        start = end - 1
     retry_after = max(1, min(MAX_RETRY_AFTER, lifetime // 10))
     window = {"start": timestamp(start), "end": timestamp(max(end, start + 1))}
     return Reply({"suggestedWindow": window}, headers={"Retry-After": str(retry_after)})

@@ -1,8 +1,10 @@
 """What a handler is given, what it returns, and the authentication in between (RFC 8555 section 6)."""
 
+import contextlib
 import functools
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +16,7 @@ from ..errors import Problem, malformed
 from ..pki import publickeys
 from ..pki.publickeys import PublicKey
 from ..storage.schema import accounts, invitations
+from ..storage.statements import Prepared
 from ..validation.workers import Workers
 from ..wire import ID, binary, json_object
 from .jws import Jws, read_jwk
@@ -24,7 +27,9 @@ _KID = re.compile(f"https://[^/]+/account/({ID})")
 _ACCOUNTS = select(accounts, invitations.c.patterns).outerjoin(
     invitations, accounts.c.invitation == invitations.c.kid
 )
-_ACCOUNT_BY = {name: _ACCOUNTS.where(accounts.c[name] == bindparam("key")) for name in ("id", "thumbprint")}
+_ACCOUNT_BY = {
+    name: Prepared(_ACCOUNTS.where(accounts.c[name] == bindparam("key"))) for name in ("id", "thumbprint")
+}
 _account_key = functools.lru_cache(1024)(publickeys.parse)
 
 Account = Row[Any]
@@ -69,7 +74,8 @@ class Reply:
 
 
 def find_account(connection: Connection, column: str, key: str) -> Account | None:
-    return connection.execute(_ACCOUNT_BY[column], {"key": key}).first()
+    account: Account | None = _ACCOUNT_BY[column].first(connection, key=key)
+    return account
 
 
 def patterns_of(account: Account) -> list[str]:
@@ -123,6 +129,17 @@ def in_good_standing(account: Account) -> Account:
     if account.status != "valid":
         raise Problem("unauthorized", f"this account is {account.status}", 401)
     return account
+
+
+@contextlib.contextmanager
+def acting_as(ca: Authority, account: Account, changes_policy: bool = False) -> Iterator[Connection]:
+    """A transaction under the policy lock, in which the account is still open and still has its key."""
+    with ca.database.writing() as connection:
+        ca.database.lock_policy(connection, changes_policy)
+        current = find_account(connection, "id", account.id)
+        if current is None or in_good_standing(current).thumbprint != account.thumbprint:
+            raise Problem("unauthorized", "the account's key has just changed")
+        yield connection
 
 
 def _spend_nonce(request: Request, header: dict[str, Any]) -> None:

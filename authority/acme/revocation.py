@@ -34,6 +34,7 @@ def revoke(request: Request) -> Reply:
                 "only the certificate's key, its account, or an account that has just passed a challenge "
                 "for each of its identifiers may revoke it",
             )
+        ca.database.lock_policy(connection, to_change=reason == certificate_records.REASONS["keyCompromise"])
         revoked = certificate_records.revoke(connection, row, reason, ca.now(), account or "certificate key")
     if row.serial not in revoked:
         raise Problem("alreadyRevoked", "this certificate was revoked before")
@@ -65,14 +66,11 @@ def _may_revoke(ca: Authority, connection: Connection, account: str, row: Row[An
 
 
 def _stands(ca: Authority, connection: Connection, validation: Row[Any]) -> bool:
-    if validation.evidence:
-        try:
-            policy.check_attestation(
-                ca, connection, Identifier.stored(validation.identifier), validation.evidence, None
-            )
-        except Problem:
-            return False
-    return True
+    if validation.challenge != policy.ATTESTATION:
+        return True
+    return not ca.attestation.is_revoked(
+        connection, Identifier.stored(validation.identifier), validation.evidence
+    )
 
 
 def revocation_list(request: Request, issuer: str) -> Reply:

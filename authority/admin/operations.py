@@ -1,11 +1,11 @@
 """What an operator does to a CA, whether or not it is running."""
 
-import json
+import contextlib
 import re
 from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, select
+from sqlalchemy import Connection, Select, func, select
 
 from hsm.userfiles.pem import to_pem
 
@@ -16,36 +16,18 @@ from ..order_state import cancel_orders
 from ..pki.identifiers import Identifier
 from ..storage import audit, certificate_records, schema
 from ..storage.database import insert_new
-from ..wire import ID, timestamp
+from ..wire import ID
+from .listing import certificates as certificates
 
-_REASON_NAMES = {code: name for name, code in certificate_records.REASONS.items()}
 _CERTIFICATE = schema.certificates.c
 
 
-def certificates(
-    ca: Authority, identifier: Identifier | None = None, limit: int | None = None
-) -> Iterator[dict[str, Any]]:
-    """The newest first."""
-    query = certificate_records.naming(str(identifier)) if identifier else certificate_records.ALL
-    with ca.database.reading() as connection:
-        for row in connection.execute(query.order_by(_CERTIFICATE.not_before.desc()).limit(limit)):
-            yield _described(row, ca.now())
-
-
-def _described(row: Row[Any], now: int) -> dict[str, Any]:
-    return {
-        "serial": row.serial,
-        "status": "revoked" if row.revoked is not None else "expired" if row.not_after < now else "valid",
-        "identifiers": json.loads(row.identifiers),
-        "key_type": row.key_type,
-        "not_before": timestamp(row.not_before),
-        "not_after": timestamp(row.not_after),
-        "account": row.account,
-        "issuer": row.issuer,
-        "replaced_by": row.replaced_by,
-        "revoked": None if row.revoked is None else timestamp(row.revoked),
-        "reason": _REASON_NAMES.get(row.reason),
-    }
+@contextlib.contextmanager
+def _changing_policy(ca: Authority) -> Iterator[Connection]:
+    """A transaction that comes wholly before or wholly after each issuance, on every replica."""
+    with ca.database.writing() as connection:
+        ca.database.lock_policy(connection, to_change=True)
+        yield connection
 
 
 def reason_code(text: str) -> int:
@@ -60,7 +42,7 @@ def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = Non
     """`serial` is hex, as any tool prints it. With `issuer`, it may be one that a restored backup lacks."""
     plain = re.sub(r"^(serial=|0x)|[:\s]", "", serial.strip().lower())
     is_ours_in_form = re.fullmatch("[0-9a-f]{32}", plain)
-    with ca.database.writing() as connection:
+    with _changing_policy(ca) as connection:
         if row := is_ours_in_form and certificate_records.find(connection, plain):
             return certificate_records.revoke(connection, row, reason, ca.now(), "operator")
         if issuer is None or not is_ours_in_form:
@@ -77,10 +59,22 @@ def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = Non
 
 
 def revoke_identifier(ca: Authority, identifier: Identifier, reason: int = 0) -> list[str]:
-    with ca.database.writing() as connection:
-        if connection.execute(certificate_records.naming(str(identifier))).first() is None:
+    with _changing_policy(ca) as connection:
+        if connection.execute(certificate_records.naming(str(identifier)).limit(1)).first() is None:
             raise UsageError(f"this CA issued no certificate for {identifier}.\nSee: pkenroll ca list")
         return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
+
+
+def revoke_key(ca: Authority, fingerprint: str) -> list[str]:
+    """Treat a key as compromised, even one that a restored backup has no certificate for."""
+    plain = re.sub(r"[:\s]", "", fingerprint.lower())
+    if not re.fullmatch("[0-9a-f]{64}", plain):
+        raise UsageError(
+            f"{fingerprint!r} is not a key's SHA-256 in hex.\n"
+            "It is `key` in the log, and in: pkenroll ca list --json"
+        )
+    with _changing_policy(ca) as connection:
+        return certificate_records.block_key(connection, plain, ca.now(), "operator")
 
 
 def _revoke_all(ca: Authority, connection: Connection, query: Select[Any], reason: int) -> list[str]:
@@ -96,11 +90,17 @@ def block(
     ca: Authority, identifier: Identifier, reason: int = certificate_records.REASONS["privilegeWithdrawn"]
 ) -> list[str]:
     """Issue nothing more for this identifier, and revoke its certificates. Returns their serials."""
-    with ca.database.writing() as connection:
-        ca.database.lock_policy(connection, to_change=True)
+    with _changing_policy(ca) as connection:
         if insert_new(connection, schema.blocks, subject=str(identifier), time=ca.now()):
             audit.record(connection, ca.now(), "blocked", identifier=str(identifier))
         return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
+
+
+def is_known(ca: Authority, identifier: Identifier) -> bool:
+    """Whether the CA has ever certified this identifier, attested it, or listed it in the inventory."""
+    with ca.database.reading() as connection:
+        issued = connection.execute(schema.devices.select().filter_by(identifier=str(identifier))).first()
+        return issued is not None or ca.attestation.knows(connection, identifier)
 
 
 def unblock(ca: Authority, identifier: Identifier) -> None:
@@ -112,8 +112,8 @@ def unblock(ca: Authority, identifier: Identifier) -> None:
 
 def release(ca: Authority, identifier: Identifier) -> None:
     """Let the next invited account that asks for this name have it."""
-    with ca.database.writing() as connection:
-        if not connection.execute(schema.owners.delete().filter_by(identifier=str(identifier))).rowcount:
+    with _changing_policy(ca) as connection:
+        if not certificate_records.release(connection, str(identifier), ca.now()):
             raise UsageError(f"{identifier} belongs to no account.\nSee: pkenroll ca list")
         audit.record(connection, ca.now(), "released", identifier=str(identifier))
 
@@ -122,14 +122,17 @@ def close_account(ca: Authority, account: str, release_names: bool = False) -> i
     """Refuse an account from now on, given its id or its URL. Returns how many names were released."""
     account = account.strip().rpartition("/")[2]
     closing = schema.accounts.update().filter_by(id=account).values(status="revoked")
-    with ca.database.writing() as connection:
+    with _changing_policy(ca) as connection:
         if not re.fullmatch(ID, account) or not connection.execute(closing).rowcount:
             raise UsageError(f"this CA has no account {account!r}.\nSee: pkenroll ca list --json")
         cancel_orders(ca, connection, account)
         audit.record(connection, ca.now(), "account_revoked", account=account)
         released = 0
         if release_names:
-            released = connection.execute(schema.owners.delete().filter_by(account=account)).rowcount
+            names = certificate_records.names_of(account, ca.now()).subquery()
+            released = connection.execute(select(func.count()).select_from(names)).scalar_one()
+            connection.execute(schema.owners.delete().filter_by(account=account))
+            certificate_records.release_account(connection, account, ca.now())
             audit.record(connection, ca.now(), "released", account=account, names=released)
     ca.database.scrub()
     return released
@@ -147,13 +150,3 @@ def withdraw(ca: Authority, kid: str) -> None:
 def revocation_lists(ca: Authority) -> list[str]:
     lists = RevocationLists(ca)
     return [to_pem("X509 CRL", lists.current(number)).decode() for number in ca.issuers.numbers()]
-
-
-def audit_log(ca: Authority, limit: int | None = None) -> list[dict[str, Any]]:
-    """The last `limit` entries, the oldest first."""
-    query = select(schema.audit_log).order_by(schema.audit_log.c.id.desc()).limit(limit)
-    with ca.database.reading() as connection:
-        rows = connection.execute(query).all()
-    return [
-        {"time": timestamp(row.time), "event": row.event, **json.loads(row.details)} for row in rows[::-1]
-    ]

@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from sqlalchemy import Connection, Table, func, select, tuple_
+from sqlalchemy import Connection, Table, func, select
 
 from hsm.userfiles import durable
 from hsm.userfiles.text import read_text
@@ -19,6 +19,7 @@ from ..context import Authority
 from ..errors import AuthorityError, UsageError
 from ..storage.database import Database, set_fact
 from ..storage.schema import metadata
+from ..storage.statements import pages
 from .setup import filling
 
 BATCH = 1000
@@ -28,11 +29,15 @@ _SETTING = re.compile(r"""(?im)^[ \t]*["']?database["']?[ \t]*=.*\n?""")
 
 @contextlib.contextmanager
 def _locked(folder: Path, mode: int, otherwise: str) -> Iterator[None]:
-    with (folder / "root.pem").open("rb") as file:
-        try:
-            fcntl.flock(file, mode | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise UsageError(otherwise) from None
+    with contextlib.ExitStack() as stack:
+        # Release 0.1.0 locks root.pem alone, but that file can be replaced.
+        for path in filter(Path.exists, (folder, folder / "root.pem")):
+            descriptor = os.open(path, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise UsageError(otherwise) from None
         yield
 
 
@@ -65,12 +70,8 @@ def _copy(source: Database, target: Database) -> dict[str, int]:
 
 
 def _copy_table(table: Table, reader: Connection, writer: Connection) -> int:
-    key, page = table.primary_key.columns, select(table).order_by(*table.primary_key).limit(BATCH)
-    rows = reader.execute(page).mappings().all()
-    while rows:
-        writer.execute(table.insert(), list(map(dict, rows)))
-        after = tuple_(*key) > tuple_(*(rows[-1][column.name] for column in key))
-        rows = reader.execute(page.where(after)).mappings().all()
+    for page in pages(reader, select(table), list(table.primary_key), size=BATCH):
+        writer.execute(table.insert(), [dict(row._mapping) for row in page])
     count = select(func.count()).select_from(table)
     copied = writer.execute(count).scalar_one()
     if copied != reader.execute(count).scalar_one():

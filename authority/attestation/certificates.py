@@ -14,6 +14,7 @@ from hsm.userfiles.pem import read_certificates
 from ..pki import publickeys
 from ..pki.identifiers import Identifier
 from ..pki.publickeys import PublicKey
+from ..pki.serials import folded_serial
 from ..pki.signing import Signer, Template, extension, key_usage, subject_key
 from ..storage import audit
 from ..storage.database import insert_new
@@ -96,14 +97,11 @@ class Issued:
     def check(self, connection: Connection, now: int, identifier: Identifier) -> None:
         if identifier.general_name() not in self._names:
             raise Refusal(f"the attestation certificate is another device's: it does not name {identifier}")
-        rows = find(connection, attestations.c.identifier == str(identifier))
-        own = [row for row in rows if row.serial == self.serial]
-        if any(row.revoked is not None for row in own or rows):
+        if is_revoked(connection, identifier, self.serial):
             raise Refusal(f"the attestation certificate {self.serial} is revoked")
-        if not own:
-            # The database was restored from before this certificate. Its device may be out of reach for
-            # good, so the signature is believed, and the certificate recorded so that it can be revoked.
-            self.record(connection, now, identifier, None)
+        # The database may have been restored from before this certificate. Its device may be out of reach
+        # for good, so the signature is believed, and the certificate recorded so that it can be revoked.
+        self.record(connection, now, identifier, None)
 
     def record(
         self, connection: Connection, now: int, identifier: Identifier, endorsement: str | None
@@ -118,12 +116,20 @@ class Issued:
             endorsement_key=endorsement,
             certificate=self._encoded,
             issued=now,
+            folded_serial=folded_serial(identifier),
         )
 
 
 def find(connection: Connection, *conditions: ColumnElement[bool]) -> Sequence[Row[Any]]:
     order = attestations.c.identifier, attestations.c.issued, attestations.c.serial
     return connection.execute(select(attestations).where(*conditions).order_by(*order)).all()
+
+
+def is_revoked(connection: Connection, identifier: Identifier, serial: str) -> bool:
+    """A certificate that the database lacks counts as revoked if any other for its device is."""
+    rows = find(connection, attestations.c.identifier == str(identifier))
+    own = [row for row in rows if row.serial == serial]
+    return any(row.revoked is not None for row in own or rows)
 
 
 def naming(identifiers: Sequence[Identifier]) -> ColumnElement[bool]:

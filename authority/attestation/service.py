@@ -6,16 +6,18 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, bindparam, select
 
 from hsm.errors import BadInput
 
 from ..pki import publickeys
 from ..pki.identifiers import DEVICE_TYPES, Identifier
 from ..pki.publickeys import PublicKey
+from ..pki.serials import folded_serial
 from ..settings import ATTESTATION_FOLDER, AttestationFiles
 from ..storage.database import Database, fact, insert_new
 from ..storage.schema import attestations, facts
+from ..storage.statements import Prepared
 from . import certificates
 from .activation import Candidate
 from .certificates import TPM, Issuer, naming
@@ -29,6 +31,9 @@ MAX_CERTIFICATES_A_DAY = 20  # for one TPM
 
 _SECRET = "attestation_secret"
 _DAY = 86400
+_FOLDED = Prepared(
+    select(attestations.c.serial).where(attestations.c.folded_serial == bindparam("serial")).limit(1)
+)
 
 
 class Attestation:
@@ -63,6 +68,12 @@ class Attestation:
         except BadInput:
             return True
 
+    def look_alike(self, connection: Connection, identifier: Identifier) -> bool:
+        """Whether a verifier could take this for an identifier that needs attestation."""
+        if not identifier.is_device:
+            return False
+        return _FOLDED.first(connection, serial=folded_serial(identifier)) is not None
+
     def verify(
         self,
         connection: Connection,
@@ -82,8 +93,16 @@ class Attestation:
         attester.check(connection, self.now(), identifier)
         return in_tpm
 
+    def attester_of(self, att_obj: bytes) -> str:
+        """The serial number of the attestation certificate in a statement that has been verified."""
+        return certificates.Issued(Statement.parse(att_obj).certificate()).serial
+
+    def is_revoked(self, connection: Connection, identifier: Identifier, serial: str) -> bool:
+        return certificates.is_revoked(connection, identifier, serial)
+
     def lock(self, connection: Connection) -> bytes:
-        """Take turns with other replicas for this transaction. Returns the secret that they share."""
+        """Take turns with other replicas, and with issuance. Returns the secret that replicas share."""
+        self.database.lock_policy(connection, to_change=True)
         insert_new(connection, facts, name=_SECRET, value=secrets.token_hex(32))
         return bytes.fromhex(fact(connection, _SECRET, lock=True) or "")
 
@@ -107,7 +126,7 @@ class Attestation:
             raise Refusal(
                 "this TPM's attestation certificates are revoked; only the operator can certify it again"
             )
-        if sum(row.issued > self.now() - _DAY for row in own) >= MAX_CERTIFICATES_A_DAY:
+        if sum(abs(self.now() - row.issued) < _DAY for row in own) >= MAX_CERTIFICATES_A_DAY:
             raise Refusal(f"this TPM has had {MAX_CERTIFICATES_A_DAY} certificates in a day", "rateLimited")
         # The inventory has moved the identifier to this TPM, so whoever had it before loses it.
         others = attestations.c.endorsement_key.is_distinct_from(endorsement)

@@ -1,15 +1,16 @@
-"""The record of issued certificates, and their revocation."""
+"""The record of issued certificates: who holds each name, and what is revoked."""
 
 import hashlib
 import json
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, Select, select
+from sqlalchemy import Connection, Row, Select, bindparam, func, select
 
 from ..pki.signing import subject_key
+from ..wire import compact
 from . import audit
-from .database import insert_new
-from .schema import blocks, certificates, certified, revocations
+from .schema import blocks, certificates, certified, devices, owners, revocations
+from .statements import Prepared, insert_new, pages, upsert
 
 # RFC 5280 section 5.3.1, without the reasons that are for CAs or that suspend
 REASONS = {
@@ -20,10 +21,21 @@ REASONS = {
     "cessationOfOperation": 5,
     "privilegeWithdrawn": 9,
 }
+BLOCKED_KEY = "key:"
 
 ALL = select(certificates, revocations.c.time.label("revoked"), revocations.c.reason).outerjoin(
     revocations, certificates.c.serial == revocations.c.serial
 )
+_NAMED = ALL.join(certified, certified.c.serial == certificates.c.serial)
+_FIND = Prepared(ALL.where(certificates.c.serial == bindparam("serial")))
+_STORE, _INDEX = Prepared(certificates.insert()), Prepared(certified.insert())
+_HOLDING = _NAMED.with_only_columns(certificates.c.account).where(
+    certified.c.identifier == bindparam("name"),
+    certified.c.released.is_(None),
+    certificates.c.not_after >= bindparam("now"),
+    revocations.c.serial.is_(None),
+)
+_RIVAL = Prepared(_HOLDING.where(certificates.c.account != bindparam("account")).limit(1))
 
 
 class Entry(NamedTuple):
@@ -32,31 +44,130 @@ class Entry(NamedTuple):
     not_after: int
 
 
+def is_kem(key_type: str) -> bool:
+    return key_type.startswith("ml-kem")
+
+
+def fingerprint(certificate: bytes) -> str:
+    return hashlib.sha256(subject_key(certificate)).hexdigest()
+
+
+def store(connection: Connection, identifiers: list[str], **row: Any) -> None:
+    """`row` has the other columns of a new certificate."""
+    _STORE.run(connection, identifiers=compact(identifiers), **row)
+    for name in identifiers:
+        _INDEX.run(connection, identifier=name, serial=row["serial"])
+        _set_newest(connection, name, row["key_type"], row["serial"])
+
+
+def _set_newest(connection: Connection, name: str, key_type: str, serial: str) -> None:
+    upsert(
+        connection,
+        devices,
+        identifier=name,
+        **{"kem_serial" if is_kem(key_type) else "signing_serial": serial},
+    )
+
+
+def complete(connection: Connection) -> None:
+    """Do for the certificates that version 1 of the schema stored what `store` does now."""
+    row = certificates.c
+    if connection.scalar(select(row.serial).where(row.fingerprint.is_(None)).limit(1)) is None:
+        return
+    filling = certificates.update().where(row.serial == bindparam("number"))
+    for page in pages(connection, select(certificates), [row.not_before, row.serial]):
+        if not (lacking := [each for each in page if each.fingerprint is None]):
+            continue
+        values = [{"number": each.serial, "fingerprint": fingerprint(each.der)} for each in lacking]
+        connection.execute(filling, values)
+        # A renewal may start in the same second as what it replaced.
+        for each in sorted(lacking, key=lambda each: (each.not_before, each.replaced_by is None)):
+            for name in json.loads(each.identifiers):
+                _set_newest(connection, name, each.key_type, each.serial)
+
+
 def find(connection: Connection, serial: str) -> Row[Any] | None:
     """`serial` is in lower-case hex."""
-    return connection.execute(ALL.where(certificates.c.serial == serial)).first()
+    row: Row[Any] | None = _FIND.first(connection, serial=serial)
+    return row
 
 
 def naming(identifier: str) -> Select[Any]:
-    serials = select(certified.c.serial).where(certified.c.identifier == identifier)
-    return ALL.where(certificates.c.serial.in_(serials))
+    return _NAMED.where(certified.c.identifier == identifier)
+
+
+def held_by_another(connection: Connection, name: str, account: str, now: int) -> bool:
+    """Whether another account has a live certificate for this name, from after its last release."""
+    return _RIVAL.first(connection, name=name, account=account, now=now) is not None
+
+
+def release(connection: Connection, name: str, now: int) -> bool:
+    """Free a name, however it was proved. False if nobody held it."""
+    was_held = connection.scalar(_HOLDING.limit(1), {"name": name, "now": now}) is not None
+    was_owned = connection.execute(owners.delete().filter_by(identifier=name)).rowcount
+    connection.execute(certified.update().filter_by(identifier=name, released=None).values(released=now))
+    return was_held or bool(was_owned)
+
+
+def release_account(connection: Connection, account: str, now: int, started_by: int | None = None) -> None:
+    """Let none of an account's certificates hold its names any longer."""
+    row = certificates.c
+    query = select(row.serial, row.identifiers).where(row.account == account)
+    if started_by is not None:
+        query = query.where(row.not_before <= started_by)
+    which = certified.c.identifier == bindparam("name"), certified.c.serial == bindparam("number")
+    releasing = certified.update().where(*which, certified.c.released.is_(None)).values(released=now)
+    # One cursor reads a table that nothing here changes; a gateway's account may have millions of rows.
+    for part in connection.execute(query).partitions(1000):
+        names = [
+            {"name": name, "number": each.serial} for each in part for name in json.loads(each.identifiers)
+        ]
+        connection.execute(releasing, names)
+
+
+def names_of(account: str, now: int) -> Select[Any]:
+    """The names that an account owns, or holds by a live certificate."""
+    held = _NAMED.with_only_columns(certified.c.identifier).where(
+        certificates.c.account == account,
+        certified.c.released.is_(None),
+        certificates.c.not_after >= now,
+        revocations.c.serial.is_(None),
+    )
+    return select(held.union(select(owners.c.identifier).filter_by(account=account)).subquery())
 
 
 def revoke(connection: Connection, row: Row[Any], reason: int, now: int, by: str) -> list[str]:
-    """The serial numbers that were not revoked before.
-
-    A compromised key is never certified again, and loses its other certificates for the same identifiers.
-    """
-    rows = [row]
+    """The serial numbers that were not revoked before. For keyCompromise, hold the policy lock."""
+    entry = Entry(row.serial, row.issuer, row.not_after)
+    revoked = [row.serial] if enter(connection, entry, reason, now, by) else []
     if reason == REASONS["keyCompromise"]:
-        key = subject_key(row.der)
-        insert_new(connection, blocks, subject=f"key:{hashlib.sha256(key).hexdigest()}", time=now)
-        alike = naming(json.loads(row.identifiers)[0]).where(
-            certificates.c.identifiers == row.identifiers, certificates.c.not_after >= now
-        )
-        rows += [each for each in connection.execute(alike) if subject_key(each.der) == key]
-    entries = [Entry(each.serial, each.issuer, each.not_after) for each in rows]
-    return [entry.serial for entry in entries if enter(connection, entry, reason, now, by)]
+        revoked += block_key(connection, fingerprint(row.der), now, by)
+    return revoked
+
+
+def block_key(connection: Connection, key: str, now: int, by: str) -> list[str]:
+    """A compromised key is never certified again, and loses every certificate. Hold the policy lock."""
+    if insert_new(connection, blocks, subject=BLOCKED_KEY + key, time=now):
+        audit.record(connection, now, "key_blocked", key=key, by=by)
+    return _enter_live(connection, ALL.where(certificates.c.fingerprint == key), "keyCompromise", now, by)
+
+
+def enforce_blocks(connection: Connection, now: int) -> list[str]:
+    """Revoke what a block passed over, as one does while a wrong clock makes certificates seem expired."""
+    subject = blocks.c.subject
+    keys = select(func.substr(subject, len(BLOCKED_KEY) + 1)).where(subject.startswith(BLOCKED_KEY))
+    by_key = ALL.where(certificates.c.fingerprint.in_(keys))
+    by_name = _NAMED.where(certified.c.identifier.in_(select(subject)))
+    return [
+        *_enter_live(connection, by_key, "keyCompromise", now, "block"),
+        *_enter_live(connection, by_name, "privilegeWithdrawn", now, "block"),
+    ]
+
+
+def _enter_live(connection: Connection, query: Select[Any], reason: str, now: int, by: str) -> list[str]:
+    live = query.where(certificates.c.not_after >= now, revocations.c.serial.is_(None))
+    entries = [Entry(each.serial, each.issuer, each.not_after) for each in connection.execute(live)]
+    return [entry.serial for entry in entries if enter(connection, entry, REASONS[reason], now, by)]
 
 
 def enter(connection: Connection, entry: Entry, reason: int, now: int, by: str) -> bool:

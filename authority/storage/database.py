@@ -1,28 +1,45 @@
 """Connections and transactions. A transaction that has returned is on disk."""
 
 import contextlib
-import functools
+import hashlib
 import os
 import secrets
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import sqlalchemy
-from sqlalchemy import Connection, Table, exc
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy import Connection, exc
 
 from ..errors import AuthorityError, Unavailable, UsageError
 from ..settings import DATABASE_FORMS
-from . import audit, schema
+from . import audit, migrations, schema
 from .schema import facts
+from .statements import execute_plain, fact, insert_new, set_fact
+
+__all__ = ["Database", "fact", "insert_new", "set_fact"]
 
 MAX_CONNECTIONS = 8
 WAIT_SECONDS = 20
 _SCHEMA_LOCK = 0x706B656E726F6C6C
 _POLICY_LOCK = _SCHEMA_LOCK + 1
 _PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
+
+
+@dataclass
+class _Group:
+    """Transactions that share one commit. `held` has the writer's lock from the first of them."""
+
+    connection: Connection
+    held: contextlib.ExitStack
+    has_begun: bool = False
+    events: list[audit.Event] = field(default_factory=list)
+
+
+class _Thread(threading.local):
+    group: _Group | None = None
 
 
 class Database:
@@ -35,13 +52,17 @@ class Database:
         # SQLite makes a second writer sleep and poll; a lock hands over at once.
         self._writer = contextlib.nullcontext() if self.is_shared else threading.Lock()
         self._log_holds_secrets = True
+        self._thread = _Thread()
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Connection]:
         """A connection on which each statement stands alone."""
         try:
-            with self._engine.connect() as connection:
-                yield connection
+            if group := self._thread.group:
+                yield group.connection
+            else:
+                with self._engine.connect() as connection:
+                    yield connection
         except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
             raise Unavailable(f"cannot use {self._name}: {_cause(error)}") from None
         except exc.IntegrityError:
@@ -49,18 +70,66 @@ class Database:
         except exc.DatabaseError as error:
             raise AuthorityError(f"{self._name} is damaged, or refuses the CA: {_cause(error)}") from None
 
+    def writing(self) -> contextlib.AbstractContextManager[Connection]:
+        """One transaction. On PostgreSQL it is READ COMMITTED: lock what a decision rests on."""
+        group = self._thread.group
+        return self._savepoint(group) if group else self._transaction()
+
     @contextlib.contextmanager
-    def writing(self) -> Iterator[Connection]:
-        """One transaction. On PostgreSQL it is READ COMMITTED: lock the rows that a decision rests on."""
-        with self._writer, self.reading() as connection, audit.collecting(connection):
-            connection.exec_driver_sql("BEGIN" if self.is_shared else "BEGIN IMMEDIATE")
+    def _transaction(self) -> Iterator[Connection]:
+        with self._writer, self.reading() as connection:
+            events = audit.collect(connection)
+            with self._committing(connection):
+                yield connection
+        audit.emit_all(events)
+
+    @contextlib.contextmanager
+    def _committing(self, connection: Connection) -> Iterator[None]:
+        begin = "BEGIN ISOLATION LEVEL READ COMMITTED" if self.is_shared else "BEGIN IMMEDIATE"
+        execute_plain(connection, begin)
+        try:
+            yield
+            execute_plain(connection, "COMMIT")
+        except BaseException:
+            if not connection.invalidated:
+                with contextlib.suppress(exc.DBAPIError):  # the failure may have ended the transaction
+                    execute_plain(connection, "ROLLBACK")
+            raise
+
+    @contextlib.contextmanager
+    def group_commit(self) -> Iterator[None]:
+        """This thread's SQLite transactions share one sync, at the end. Tell nobody of them before then."""
+        with self.reading() as connection, contextlib.ExitStack() as held:
+            group = self._thread.group = _Group(connection, held)
+            try:
+                yield
+            finally:
+                self._thread.group = None
+        audit.emit_all(group.events)
+
+    @contextlib.contextmanager
+    def _savepoint(self, group: _Group) -> Iterator[Connection]:
+        with self.reading() as connection:
+            if not group.has_begun:
+                with contextlib.ExitStack() as beginning:
+                    beginning.enter_context(self._writer)
+                    beginning.enter_context(self._committing(connection))
+                    group.held.push(beginning.pop_all())
+                group.has_begun = True
+            elif not getattr(connection.connection.dbapi_connection, "in_transaction", False):
+                # A full disk makes SQLite roll back the whole group, whose commit then fails too.
+                raise Unavailable(f"cannot use {self._name}: an earlier write failed")
+            events = audit.collect(connection)
+            execute_plain(connection, "SAVEPOINT member")
             try:
                 yield connection
             except BaseException:
-                if not connection.invalidated:
-                    connection.rollback()
+                if getattr(connection.connection.dbapi_connection, "in_transaction", False):
+                    execute_plain(connection, "ROLLBACK TO member")
+                    execute_plain(connection, "RELEASE member")
                 raise
-            connection.commit()
+            execute_plain(connection, "RELEASE member")
+            group.events += events
 
     @contextlib.contextmanager
     def snapshot(self) -> Iterator[Connection]:
@@ -84,47 +153,61 @@ class Database:
 
     def create(self) -> None:
         with self.creating() as connection:
-            set_fact(connection, "schema_version", str(len(schema.MIGRATIONS) + 1))
+            set_fact(connection, "schema_version", str(len(migrations.MIGRATIONS) + 1))
             set_fact(connection, "nonce_key", secrets.token_hex(32))
             set_fact(connection, "crl_number", "0")
 
     def upgrade(self) -> None:
         """Bring the schema up to date, all at once or not at all."""
-        missing = UsageError(
-            f"{self._name} is missing or empty.\nRestore it from a backup, or check `database`"
-        )
         if self.file and not self.file.exists():
-            raise missing
-        newest = len(schema.MIGRATIONS) + 1
+            raise self._missing()
+        with self.reading() as connection:
+            if self._version(connection) > len(migrations.MIGRATIONS):
+                return
         with self.writing() as connection:
             self._lock_schema(connection)
-            if not sqlalchemy.inspect(connection).has_table(facts.name):
-                raise missing
-            version = int(fact(connection, "schema_version") or 0)
-            if not version:
-                raise missing
-            if version > newest:
-                raise UsageError(
-                    f"{self._name} has schema version {version}, and this release knows {newest}.\n"
-                    "Run the newer release, or restore a backup from before it"
-                )
-            if fact(connection, "moved"):
-                raise UsageError(
-                    f"the data has been moved out of {self._name}.\nSet `database` to its new place"
-                )
-            for reached, migrate in enumerate(schema.MIGRATIONS[version - 1 :], version + 1):
+            version = self._version(connection)
+            for reached, migrate in enumerate(migrations.MIGRATIONS[version - 1 :], version + 1):
                 migrate(connection)
                 set_fact(connection, "schema_version", str(reached))
+
+    def _version(self, connection: Connection) -> int:
+        has_tables = sqlalchemy.inspect(connection).has_table(facts.name)
+        version = int(fact(connection, "schema_version") or 0) if has_tables else 0
+        newest = len(migrations.MIGRATIONS) + 1
+        if not version:
+            raise self._missing()
+        if version > newest:
+            raise UsageError(
+                f"{self._name} has schema version {version}, and this release knows {newest}.\n"
+                "Run the newer release, or restore a backup from before it"
+            )
+        if fact(connection, "moved"):
+            raise UsageError(f"the data has been moved out of {self._name}.\nSet `database` to its new place")
+        return version
+
+    def _missing(self) -> UsageError:
+        return UsageError(f"{self._name} is missing or empty.\nRestore it from a backup, or check `database`")
 
     def _lock_schema(self, connection: Connection) -> None:
         if self.is_shared:
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_SCHEMA_LOCK})")
 
     def lock_policy(self, connection: Connection, to_change: bool = False) -> None:
-        """Issuances run side by side, but none straddles a change to who may be issued."""
+        """Issuances run side by side, but none straddles a change to who may be issued.
+
+        Take this before any other lock, so that no two transactions wait for each other.
+        """
         if self.is_shared:
             kind = "" if to_change else "_shared"
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock{kind}({_POLICY_LOCK})")
+
+    def lock_names(self, connection: Connection, names: Iterable[str]) -> None:
+        """Issuances for one name take turns, so that each sees who holds it."""
+        if self.is_shared:
+            digests = (hashlib.sha256(name.encode()).digest() for name in names)
+            keys = sorted({int.from_bytes(digest[:7]) for digest in digests})
+            connection.exec_driver_sql("SELECT " + ", ".join(f"pg_advisory_xact_lock({key})" for key in keys))
 
     def secret_deleted(self) -> None:
         self._log_holds_secrets = True
@@ -143,28 +226,6 @@ class Database:
 
     def close(self) -> None:
         self._engine.dispose()
-
-
-def insert_new(connection: Connection, table: Table, **values: Any) -> bool:
-    """Insert a row unless its key is taken. Of several racing transactions, exactly one gets True."""
-    return connection.execute(_insert_unless_taken(connection.dialect.name, table), values).rowcount == 1
-
-
-@functools.cache
-def _insert_unless_taken(dialect: str, table: Table) -> sqlalchemy.Insert:
-    insert = postgresql.insert if dialect == "postgresql" else sqlite.insert
-    return insert(table).on_conflict_do_nothing().execution_options(preserve_rowcount=True)
-
-
-def fact(connection: Connection, name: str, lock: bool = False) -> str | None:
-    query = sqlalchemy.select(facts.c.value).where(facts.c.name == name)
-    value: str | None = connection.scalar(query.with_for_update() if lock else query)
-    return value
-
-
-def set_fact(connection: Connection, name: str, value: str) -> None:
-    if not insert_new(connection, facts, name=name, value=value):
-        connection.execute(facts.update().where(facts.c.name == name).values(value=value))
 
 
 def _cause(error: exc.SQLAlchemyError) -> str:
@@ -213,5 +274,5 @@ def _postgresql(location: str) -> sqlalchemy.Engine:
         connect_timeout=WAIT_SECONDS,
         keepalives_idle=WAIT_SECONDS,
         tcp_user_timeout=3000 * WAIT_SECONDS,
-        options=f"{options} {own}",
+        options=rf"{options} {own} -c default_transaction_isolation=read\ committed",
     )

@@ -1,13 +1,14 @@
-"""The tables. Times are Unix seconds; identifiers are written `type:value`."""
+"""The tables. Times are Unix seconds; identifiers are written `type:value`.
 
-from collections.abc import Callable
+A fingerprint is the hex SHA-256 of a key's SubjectPublicKeyInfo.
+"""
+
 from typing import Any
 
 from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
-    Connection,
     Index,
     Integer,
     LargeBinary,
@@ -15,9 +16,6 @@ from sqlalchemy import (
     Table,
     Text,
 )
-
-# MIGRATIONS[n] turns version n + 1 into version n + 2, inside one transaction. Append; never edit.
-MIGRATIONS: list[Callable[[Connection], None]] = []
 
 metadata = MetaData()
 
@@ -72,6 +70,7 @@ orders = Table(
 )
 
 # What an account has shown by a challenge. `key` is the key that a -05 proof binds, as it was received.
+# After an attestation, `evidence` is the serial number of the attestation certificate.
 validations = Table(
     "validations",
     metadata,
@@ -98,9 +97,31 @@ certificates = Table(
     _required("not_after", BigInteger),
     _required("der", LargeBinary),
     Column("replaced_by", Text),
+    Column("fingerprint", Text),
+    Index("certificates_by_start", "not_before", "serial"),
+    Index("certificates_of_key", "fingerprint"),
+    Index("certificates_of_account", "account"),
 )
 
-certified = Table("certified", metadata, _key("identifier"), _key("serial"), sqlite_with_rowid=False)
+# Once the operator has `released` a name, that certificate no longer keeps other accounts from it.
+certified = Table(
+    "certified",
+    metadata,
+    _key("identifier"),
+    _key("serial"),
+    Column("released", BigInteger),
+    sqlite_with_rowid=False,
+)
+
+# One row for each identifier that was ever certified: what it was issued last, whatever the clock said.
+devices = Table(
+    "devices",
+    metadata,
+    _key("identifier"),
+    Column("signing_serial", Text),
+    Column("kem_serial", Text),
+    sqlite_with_rowid=False,
+)
 
 revocations = Table(
     "revocations",
@@ -113,7 +134,14 @@ revocations = Table(
     Index("revocations_by_issuer", "issuer", "not_after"),
 )
 
-owners = Table("owners", metadata, _key("identifier"), _required("account"), sqlite_with_rowid=False)
+owners = Table(
+    "owners",
+    metadata,
+    _key("identifier"),
+    _required("account"),
+    Index("owners_by_account", "account"),
+    sqlite_with_rowid=False,
+)
 
 # `subject` is an identifier, or `key:` and the fingerprint of a compromised key.
 blocks = Table("blocks", metadata, _key("subject"), _required("time", BigInteger))
@@ -131,7 +159,7 @@ audit_log = Table(
     sqlite_with_rowid=False,
 )
 
-# One row for each identifier in a certificate. Keys appear as the hex SHA-256 of their SubjectPublicKeyInfo.
+# One row for each identifier in a certificate. Keys appear as their fingerprints.
 attestations = Table(
     "attestations",
     metadata,
@@ -143,6 +171,7 @@ attestations = Table(
     Column("certificate", LargeBinary, nullable=False),
     Column("issued", BigInteger, nullable=False),
     Column("revoked", BigInteger),
+    Column("folded_serial", Text, index=True),
 )
 
 # Flashing stations, which may ask for attestation certificates.

@@ -1,11 +1,11 @@
 """`pkenroll ca`: the commands that look after a CA. All but move-database work while it runs."""
 
-import json
 from pathlib import Path
+from typing import Any
 
 import click
 
-from . import output
+from . import ca_output, output
 from .ca_options import dir_option, identifier_of, key_option, opened
 
 _limit_option = click.option(
@@ -30,40 +30,81 @@ def _report_revoked(as_json: bool, serials: list[str], first: str = "") -> None:
 @output.json_option
 def list_certificates(folder: Path, text: str | None, limit: int, as_json: bool) -> None:
     """Show the certificates that were issued, the newest first."""
-    from authority.admin import operations
+    from authority.admin import listing
+
+    def cells(each: dict[str, Any]) -> list[str]:
+        return [
+            each["serial"],
+            each["status"],
+            each["key_type"],
+            each["not_after"],
+            ", ".join(each["identifiers"]),
+        ]
 
     with opened(folder) as ca:
-        found = list(operations.certificates(ca, identifier_of(text) if text else None, limit or None))
-    rows = [
-        (each["serial"], each["status"], each["key_type"], each["not_after"], ", ".join(each["identifiers"]))
-        for each in found
-    ]
-    output.result(as_json, found, output.table(("SERIAL", "STATUS", "KEY", "EXPIRES", "IDENTIFIERS"), rows))
-    if len(found) == limit > 0:
+        found = listing.certificates(ca, identifier_of(text) if text else None, limit or None)
+        count = ca_output.listing(
+            as_json, found, ("SERIAL", "STATUS", "KEY", "EXPIRES", "IDENTIFIERS"), cells
+        )
+    if count == limit > 0:
         output.note(f"These are the latest {limit}. For all of them: --limit 0")
+
+
+@click.command()
+@dir_option
+@_id_argument
+@click.option("--key-type", metavar="TYPE", help="Default: the KEM certificate, if the device has one.")
+@output.json_option
+def certificate(folder: Path, text: str, key_type: str | None, as_json: bool) -> None:
+    """Print a device's current certificate chain, in PEM."""
+    from authority.admin import listing
+    from hsm.algorithms import algorithm
+
+    identifier, wanted = identifier_of(text), None if key_type is None else algorithm(key_type).name
+    with opened(folder) as ca:
+        found = listing.current_certificate(ca, identifier, wanted)
+    if found.passed_over:
+        output.note(
+            f"This is the {found.description['key_type']} certificate of {identifier}. "
+            f"For its signing certificate, add: --key-type {found.passed_over}"
+        )
+    output.result(as_json, found.description | {"chain": found.chain}, found.chain.rstrip())
 
 
 @click.command()
 @dir_option
 @click.option("--serial", metavar="HEX", help="The certificate with this serial number.")
 @click.option("--id", "text", metavar="ID", help="Every unexpired certificate for this identifier.")
+@click.option("--key-hash", metavar="HEX", help="Every certificate for this compromised key, now and later.")
 @click.option(
     "--reason", default="unspecified", show_default=True, help="Such as keyCompromise or superseded."
 )
 @click.option("--issuer", type=int, metavar="N", help="Of a --serial that is newer than a restored backup.")
 @output.json_option
 def revoke(
-    folder: Path, serial: str | None, text: str | None, reason: str, issuer: int | None, as_json: bool
+    folder: Path,
+    serial: str | None,
+    text: str | None,
+    key_hash: str | None,
+    reason: str,
+    issuer: int | None,
+    as_json: bool,
 ) -> None:
     """Revoke certificates. Their device may enroll again; `block` prevents that."""
     from authority.admin import operations
 
-    if (serial is None) == (text is None):
-        raise click.UsageError("give either --serial or --id")
+    if [serial, text, key_hash].count(None) != 2:
+        raise click.UsageError("give either --serial or --id, or --key-hash")
     code = operations.reason_code(reason)
     with opened(folder) as ca:
-        if text is None:
+        if key_hash is not None:
+            _report_revoked(as_json, operations.revoke_key(ca, key_hash), "That key is blocked.\n")
+        elif text is None:
             _report_revoked(as_json, operations.revoke(ca, serial or "", code, issuer))
+            if issuer is not None and code == operations.reason_code("keyCompromise"):
+                output.note(
+                    "If the CA has no record of that certificate, block its key too, with --key-hash."
+                )
         else:
             _report_revoked(as_json, operations.revoke_identifier(ca, identifier_of(text), code))
 
@@ -78,7 +119,19 @@ def block(folder: Path, text: str, as_json: bool) -> None:
 
     identifier = identifier_of(text)
     with opened(folder) as ca:
-        _report_revoked(as_json, operations.block(ca, identifier), f"Blocked {identifier}.\n")
+        is_known = operations.is_known(ca, identifier)
+        revoked = operations.block(ca, identifier)
+    if is_known:
+        _report_revoked(as_json, revoked, f"Blocked {identifier}.\n")
+        return
+    # Blocking a name before it enrolls is allowed, but a typing mistake looks just the same.
+    warning = (
+        f"this CA has never issued a certificate for {identifier}, so nothing was revoked.\n"
+        "That name cannot enroll now. If you meant another device, it is not blocked: "
+        "find its name with `pkenroll ca list`, and undo this with `pkenroll ca unblock`"
+    )
+    output.note(f"warning: {warning}")
+    output.result(as_json, {"revoked": [], "warning": warning}, f"No device is known as {identifier}.")
 
 
 @click.command()
@@ -100,7 +153,7 @@ def unblock(folder: Path, text: str, as_json: bool) -> None:
 @_id_argument
 @output.json_option
 def release(folder: Path, text: str, as_json: bool) -> None:
-    """Free an invited name from its account, for a device that was replaced or lost its account key."""
+    """Free a name from its account, for a device that was replaced or lost its account key."""
     from authority.admin import operations
 
     identifier = identifier_of(text)
@@ -173,11 +226,10 @@ def crl(folder: Path, as_json: bool) -> None:
 @output.json_option
 def audit(folder: Path, limit: int, as_json: bool) -> None:
     """Show the audit log, one JSON object a line."""
-    from authority.admin import operations
+    from authority.admin import listing
 
     with opened(folder) as ca:
-        entries = operations.audit_log(ca, limit or None)
-    output.result(as_json, entries, "\n".join(map(json.dumps, entries)))
+        (ca_output.json_array if as_json else ca_output.json_lines)(listing.audit_log(ca, limit or None))
 
 
 @click.command()
@@ -209,6 +261,6 @@ def move_database(folder: Path, target: str, as_json: bool) -> None:
 
 
 COMMANDS = [
-    *(list_certificates, revoke, block, unblock, release, close_account, withdraw),
+    *(list_certificates, certificate, revoke, block, unblock, release, close_account, withdraw),
     *(rotate, crl, audit, backup, move_database),
 ]

@@ -70,10 +70,10 @@ class Ca:
 
     def certificates(self):
         """What `pkenroll ca list --json` shows."""
-        from authority.admin import operations
+        from authority.admin import listing
 
         with self.open() as opened:
-            return list(operations.certificates(opened))
+            return list(listing.certificates(opened))
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 from asn1crypto import core, x509
 from cryptography.hazmat.primitives import serialization
 
-from authority.admin import operations
+from authority.admin import listing
 from authority.pki import proofs, publickeys
 from authority.pki.signing import Signer
 from authority.storage import audit
@@ -383,7 +383,7 @@ def test_the_audit_log_has_each_proof_and_issuance_and_no_nonce(ca, client, name
     good.finalize()
     bad.prove(bad.challenge(), b"wrong")
     with ca.open() as opened:
-        entries = passed, issued, failed = operations.audit_log(opened, 3)
+        entries = passed, issued, failed = list(listing.audit_log(opened, 3))
     assert [entry["event"] for entry in entries] == ["challenge_valid", "issued", "challenge_invalid"]
     assert passed["challenge_hash"] == hashlib.sha256(unb64(nonces[0])).hexdigest()
     assert passed["order_hash"] == hashlib.sha256(good.raw).hexdigest()

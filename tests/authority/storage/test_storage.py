@@ -13,7 +13,7 @@ from authority.admin import operations, transfer
 from authority.context import Authority
 from authority.errors import AuthorityError, UsageError
 from authority.server import cleanup, serve
-from authority.storage import schema
+from authority.storage import migrations, schema
 from authority.storage.database import fact, set_fact
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_client import Client, Key, b64, certificate_id, member, unb64, until
@@ -56,16 +56,16 @@ def test_migrations_run_once_and_in_order(stopped, monkeypatch):
     def fill(connection):
         connection.exec_driver_sql("INSERT INTO owners VALUES ('a', 'b', 'c')")
 
-    monkeypatch.setattr(schema, "MIGRATIONS", [add_column, fill])
+    monkeypatch.setattr(migrations, "MIGRATIONS", [*migrations.MIGRATIONS, add_column, fill])
     for _ in range(2):
         with stopped.open() as ca, ca.database.reading() as connection:
-            assert fact(connection, "schema_version") == "3"
+            assert fact(connection, "schema_version") == "4"
             assert connection.exec_driver_sql("SELECT note FROM owners").all() == [("c",)]
 
 
 def test_a_migration_that_fails_leaves_the_old_schema_whole(stopped, monkeypatch):
     before = shape(stopped.folder)
-    monkeypatch.setattr(schema, "MIGRATIONS", [add_column, lambda _: 1 / 0])
+    monkeypatch.setattr(migrations, "MIGRATIONS", [*migrations.MIGRATIONS, add_column, lambda _: 1 / 0])
     with pytest.raises(ZeroDivisionError):
         stopped.start()
     monkeypatch.undo()
@@ -74,8 +74,8 @@ def test_a_migration_that_fails_leaves_the_old_schema_whole(stopped, monkeypatch
 
 def test_a_newer_schema_is_refused(stopped):
     with stopped.open() as ca, ca.database.writing() as connection:
-        set_fact(connection, "schema_version", "2")
-    with pytest.raises(UsageError, match="schema version 2, and this release knows 1"):
+        set_fact(connection, "schema_version", "3")
+    with pytest.raises(UsageError, match="schema version 3, and this release knows 2"):
         stopped.start()
 
 
