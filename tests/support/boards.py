@@ -79,11 +79,11 @@ def run_script(folder, built, script, data=None, heap="2M"):
     return cortex_m.reported(micropython(built, "script.py", heap=heap), folder)
 
 
-def wait_until(condition, explain=str, seconds=120):
+def wait_until(condition, explain=str, seconds=120, pause=0.03):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, explain()
-        time.sleep(0.03)
+        time.sleep(pause)
     return value
 
 
