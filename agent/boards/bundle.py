@@ -18,7 +18,12 @@ KEY_TYPES = ("p256", "ml-kem-512", "ml-kem-768", "ml-kem-1024")
 
 # What is imported only on use, by the part that uses it.
 PARTS = {
-    "device": ("agent.device.provisioning", "agent.device.sleep", "agent.core.holder.certificate"),
+    "device": (
+        "agent.device.provisioning",
+        "agent.device.sleep",
+        "agent.core.holder.certificate",
+        "firmware_shims.clock",
+    ),
     "serial": ("agent.device.relay", "firmware_shims.ports"),
     "tcp": ("agent.device.dial",),
     "https": ("agent.device.standalone", "firmware_shims.p256"),
