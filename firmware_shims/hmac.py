@@ -1,6 +1,10 @@
 """HMAC-SHA-256 (RFC 2104) and HKDF (RFC 5869), which MicroPython lacks."""
 
 from hashlib import sha256
+from sys import implementation
+
+if implementation.name != "micropython":
+    from .viper import micropython, ptr32
 
 _BLOCK = 64
 _WIPE_STEP = 256
@@ -23,18 +27,28 @@ def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryvie
     return difference == 0
 
 
+@micropython.viper
+def _flip(pad: ptr32, bits: int) -> object:
+    """XOR each byte of a block with `bits`, which is below 128."""
+    bits *= 0x01010101
+    i = 0
+    while i < 16:
+        pad[i] ^= bits
+        i += 1
+    return None
+
+
 def hmac(key: "bytes | bytearray | memoryview", *parts: "bytes | bytearray | memoryview") -> bytes:
     """The MAC of the parts, one after another."""
     if len(key) > _BLOCK:
         key = sha256(key).digest()
-    pad = bytearray(b"\x36" * _BLOCK)
-    for i in range(len(key)):
-        pad[i] ^= key[i]
+    pad = bytearray(_BLOCK)
+    pad[: len(key)] = key
+    _flip(pad, 0x36)
     inner = sha256(pad)
     for part in parts:
         inner.update(part)
-    for i in range(_BLOCK):
-        pad[i] ^= 0x36 ^ 0x5C
+    _flip(pad, 0x36 ^ 0x5C)
     outer = sha256(pad)
     wipe(pad)
     outer.update(inner.digest())

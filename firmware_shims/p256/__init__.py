@@ -9,19 +9,18 @@ at a cost that varies by a few instructions with what it holds. There is no defe
 or induced faults, and CPython gives the same results without any of these promises.
 """
 
-from ..hmac import hmac
-from .curve import multiply_base
+from ..hmac import hmac, wipe
+from .curve import ORDER, multiply_base
 from .field import Field
 
 __all__ = ["keygen", "sign"]
 
-_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
 _MAX_CANDIDATES = 8
 
 
-def _in_range(scalar: "bytes | bytearray | memoryview") -> bool:
+def in_range(scalar: "bytes | bytearray | memoryview") -> bool:
     """Whether 0 < scalar < order. Subtracting the order leaves a carry unless the scalar is smaller."""
-    order = _ORDER.to_bytes(32, "big")
+    order = ORDER.to_bytes(32, "big")
     carry, bits = 1, 0
     for i in range(31, -1, -1):
         carry = (scalar[i] + 0xFF - order[i] + carry) >> 8
@@ -38,30 +37,46 @@ def _derive(f: Field, secret: "bytes | bytearray | memoryview", context: bytes) 
         value[:] = hmac(key, value)
     for _ in range(_MAX_CANDIDATES):
         value[:] = hmac(key, value)
-        if _in_range(value):
+        if in_range(value):
             return value
         key[:] = hmac(key, value, b"\0")
         value[:] = hmac(key, value)
     raise ValueError("SHA-256 is faulty")
 
 
-def keygen(seed: "bytes | bytearray | memoryview") -> "tuple[bytes, bytearray]":
-    """The uncompressed public point, and the private scalar, which the caller wipes.
+def derive(seed: "bytes | bytearray | memoryview") -> bytearray:
+    """The private scalar of a seed, which the caller wipes.
 
     The derivation is that of c2sp.org/det-keygen. Boards store only the seed, so it must never change.
     """
     if len(seed) < 16:
         raise ValueError("a P-256 seed has at least 16 bytes")
-    with Field(_ORDER) as f:
-        private = _derive(f, seed, b"det ECDSA key gen P-256")
-        return b"\x04" + multiply_base(private), bytearray(private)
+    with Field(ORDER) as f:
+        return bytearray(_derive(f, seed, b"det ECDSA key gen P-256"))
+
+
+def public_point(private: "bytes | bytearray") -> bytes:
+    """Uncompressed."""
+    if len(private) != 32 or not in_range(private):
+        raise ValueError("not a P-256 key")
+    return b"\x04" + multiply_base(private)
+
+
+def keygen(seed: "bytes | bytearray | memoryview") -> "tuple[bytes, bytearray]":
+    """The public point of a seed, and its private scalar, which the caller wipes."""
+    private = derive(seed)
+    try:
+        return public_point(private), private
+    except BaseException:
+        wipe(private)
+        raise
 
 
 def sign(private: "bytes | bytearray", digest: bytes) -> bytes:
     """r and s, 32 bytes each, for a SHA-256 digest."""
-    if len(private) != 32 or len(digest) != 32 or not _in_range(private):
+    if len(private) != 32 or len(digest) != 32 or not in_range(private):
         raise ValueError("not a P-256 key and a SHA-256 digest")
-    with Field(_ORDER) as f:
+    with Field(ORDER) as f:
         z = f.scaled(digest)
         nonce = _derive(f, private, f.publish(z))
         r = f.scaled(multiply_base(nonce)[:32])
@@ -72,6 +87,6 @@ def sign(private: "bytes | bytearray", digest: bytes) -> bytes:
         f.multiply(s, s, f.inverse(f.load(nonce)))  # R (z + r d) / k
         signature = f.publish(r) + f.publish(s)
     # Chance gives a zero once in 2^255 times, so it means a fault. A zero s would reveal the key.
-    if not (_in_range(signature[:32]) and _in_range(signature[32:])):
+    if not (in_range(signature[:32]) and in_range(signature[32:])):
         raise ValueError("the signature is zero")
     return signature

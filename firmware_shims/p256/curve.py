@@ -1,133 +1,149 @@
 """Multiples of the base point of P-256 (SP 800-186, section 3.2.1.3), in constant time.
 
-A point is three elements in a row, the projective X, Y and Z. Scaling all three leaves the point as it is,
-so coordinates need no conversion to Montgomery's form.
+The method is a signed comb (Hamburg, "Fast and compact elliptic-curve cryptography", 2012). Bit i of
+scalar + (2^260 - 1) / 2 says whether 2^i G / 2 is added or subtracted. Each limb of that number is a tooth,
+five teeth make a block, and table.py has the sums of each block's teeth. That takes 52 additions and 12
+doublings.
+
+The sum is the projective X, Y and Z. Scaling all three leaves the point as it is, so they need no
+conversion to Montgomery's form.
 """
 
 from sys import implementation
 
 from .field import Field
+from .loops import run, select
+from .table import BLOCKS
 
 if implementation.name != "micropython":
-    from ..viper import const, micropython, ptr8, ptr32
+    from ..viper import const, micropython, ptr8, ptr16
 
-_ELEMENT = const(40)
-_POINT = const(120)
-_POINT_WORDS = const(30)
-_ENTRIES = const(16)
-
+ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
 _PRIME = 0xFFFFFFFF00000001000000000000000000000000FFFFFFFFFFFFFFFFFFFFFFFF
-_B = 0x5AC635D8AA3A93E7B3EBBD55769886BC651D06B0CC53B0F63BCE3C3E27D2604B
-# The teeth of the comb: x and y of G, 2^64 G, 2^128 G and 2^192 G.
-_TEETH = (
-    b"\x6b\x17\xd1\xf2\xe1\x2c\x42\x47\xf8\xbc\xe6\xe5\x63\xa4\x40\xf2"
-    b"\x77\x03\x7d\x81\x2d\xeb\x33\xa0\xf4\xa1\x39\x45\xd8\x98\xc2\x96"
-    b"\x4f\xe3\x42\xe2\xfe\x1a\x7f\x9b\x8e\xe7\xeb\x4a\x7c\x0f\x9e\x16"
-    b"\x2b\xce\x33\x57\x6b\x31\x5e\xce\xcb\xb6\x40\x68\x37\xbf\x51\xf5"
-    b"\x0f\xa8\x22\xbc\x28\x11\xaa\xa5\x84\x92\x59\x2e\x32\x6e\x25\xde"
-    b"\x29\x49\x3b\xaa\xad\x65\x1f\x7e\x90\xe7\x5c\xb4\x8e\x14\xdb\x63"
-    b"\xbf\xf4\x4a\xe8\xf5\xdb\xa8\x0d\x6f\x4a\xd4\xbc\xb3\xdf\x18\x8b"
-    b"\x34\xb1\xa6\x50\x50\xfe\x82\xf5\xe4\x11\x24\x54\x5f\x46\x2e\xe7"
-    b"\x44\x7d\x73\x9b\xee\xdb\x5e\x67\xfb\x98\x2f\xd5\x88\xc6\x76\x6e"
-    b"\xfc\x35\xff\x7d\xc2\x97\xea\xc3\x57\xc8\x4f\xc9\xd7\x89\xbd\x85"
-    b"\x2d\x48\x25\xab\x83\x41\x31\xee\xe1\x2e\x9d\x95\x3a\x4a\xaf\xf7"
-    b"\x3d\x34\x9b\x95\xa7\xfa\xe5\x00\x0c\x7e\x33\xc9\x72\xe2\x5b\x32"
-    b"\xa6\xd3\x96\x77\xa7\x84\x92\x76\x27\x36\xff\x83\x44\x31\x5f\xc5"
-    b"\x96\x43\x95\x91\xa3\xc6\xb9\x4a\x6c\xf2\x0f\xfb\x31\x37\x28\xbe"
-    b"\x67\x4f\x84\x74\x9b\x0b\x88\x16\x66\xb8\xba\xbd\x2d\x27\xec\xdf"
-    b"\x82\x4a\x92\x0c\x22\x84\x05\x9b\xf2\xba\xb8\x33\xc3\x57\xf5\xf4"
-)
+_B_TIMES_R = 0xC30061DD487483415A220ABF7212ED6ACF005CCA8843090D89CDF6229C4BDDFD
+# (2^260 - 1) / 2, modulo the order.
+_COMB_OFFSET = 0x800000077FFFFFF88000000000000001F73BA7E99ACEDB1ADC0E8F499B186820
+
+_ELEMENT = const(40)  # bytes
+_TEETH = const(5)
+
+# The elements of `run`, after its scratch space. QX and QY are a point from the table, times R.
+_P = const(4)
+_B = const(5)
+_ZERO = const(6)
+_X = const(7)
+_Y = const(8)
+_Z = const(9)
+_QX = const(10)
+_QY = const(11)
+_XX = const(12)
+_YY = const(13)
+_XY = const(14)
+_YZ = const(15)
+_XZ = const(16)
+_T = const(17)
+_ELEMENTS = const(18)
+
+# Its operations.
+_TIMES = const(0)
+_PLUS = const(1)
+_PLUS_3 = const(3)
+_PLUS_9 = const(9)
+_MINUS = const(0xFF)
+_MINUS_3 = const(0xFD)
+
+# Algorithms 4 and 5 of Renes, Costello and Batina, "Complete addition formulas for prime order elliptic
+# curves" (2016), which hold for equal points, opposite points and a sum at infinity. Each starts with
+# XX = X1 X2, YY = Y1 Y2, Z = Z1 Z2, XY = X1 Y2 + X2 Y1, and YZ and XZ likewise. They finish alike.
+# fmt: off
+_FINISH = bytes((
+    _T, _B, _TIMES, _Z,
+    _T, _XZ, _MINUS, _T,
+    _X, _YY, _PLUS_3, _T,  # U = yy + 3 (xz - b zz)
+    _YY, _YY, _MINUS_3, _T,  # V = yy - 3 (xz - b zz)
+    _XZ, _B, _TIMES, _XZ,
+    _XZ, _XZ, _MINUS, _XX,
+    _XZ, _XZ, _MINUS_3, _Z,  # S = b xz - xx - 3 zz
+    _XX, _XX, _MINUS, _Z,  # W = xx - zz
+    _Y, _X, _TIMES, _YY,
+    _T, _XZ, _TIMES, _XX,
+    _Y, _Y, _PLUS_9, _T,  # Y = U V + 9 S W
+    _X, _X, _TIMES, _XY,
+    _T, _XZ, _TIMES, _YZ,
+    _X, _X, _MINUS_3, _T,  # X = U xy - 3 S yz
+    _Z, _YY, _TIMES, _YZ,
+    _T, _XX, _TIMES, _XY,
+    _Z, _Z, _PLUS_3, _T,  # Z = V yz + 3 W xy
+))
+_DOUBLE = bytes((
+    _XX, _X, _TIMES, _X,
+    _YY, _Y, _TIMES, _Y,
+    _XY, _X, _TIMES, _Y,
+    _XY, _XY, _PLUS, _XY,
+    _YZ, _Y, _TIMES, _Z,
+    _YZ, _YZ, _PLUS, _YZ,
+    _XZ, _X, _TIMES, _Z,
+    _XZ, _XZ, _PLUS, _XZ,
+    _Z, _Z, _TIMES, _Z,
+)) + _FINISH
+_ADD = bytes((
+    _QY, _ZERO, _PLUS, _QY,  # `_choose` sets this sign
+    _XX, _X, _TIMES, _QX,
+    _YY, _Y, _TIMES, _QY,
+    _XY, _X, _PLUS, _Y,
+    _T, _QX, _PLUS, _QY,
+    _XY, _XY, _TIMES, _T,
+    _XY, _XY, _MINUS, _XX,
+    _XY, _XY, _MINUS, _YY,
+    _YZ, _Z, _TIMES, _QY,
+    _YZ, _YZ, _PLUS, _Y,
+    _XZ, _Z, _TIMES, _QX,
+    _XZ, _XZ, _PLUS, _X,
+)) + _FINISH
+# fmt: on
 
 
 @micropython.viper
-def _select(out: ptr32, table: ptr32, scalar: ptr8, column: int) -> object:
-    """Copy the entry that bits column, column + 64, ... of the scalar name, reading every entry."""
-    wanted = 0
-    i = 7 - (column >> 3)
-    while i < 32:
-        wanted = wanted << 1 | scalar[i] >> (column & 7) & 1
-        i += 8
-    entry = 0
-    while entry < _ENTRIES:
-        mask = ((entry ^ wanted) - 1) >> 4
-        start = entry * _POINT_WORDS
-        i = 0
-        while i < _POINT_WORDS:
-            out[i] ^= (table[start + i] ^ out[i]) & mask
-            i += 1
-        entry += 1
-    return None
+def _choose(add: ptr8, teeth: ptr16, first: int, column: int) -> int:
+    """The entry for a bit of five teeth. Its sign goes into the steps `add`.
 
-
-def _coordinates(point: memoryview) -> "list[memoryview]":
-    return [point[i : i + _ELEMENT] for i in range(0, _POINT, _ELEMENT)]
-
-
-def _add(f: Field, work: "list[memoryview]", p: "list[memoryview]", q: "list[memoryview]") -> None:
-    """p += q, for any two points: equal, opposite or at infinity.
-
-    This is algorithm 4 of Renes, Costello and Batina, "Complete addition formulas for prime order elliptic
-    curves" (2016). `work` is the curve's b times R, then seven temporaries.
+    The table has only the sums that add the top tooth. Each other sum is the negative of one of those.
     """
-    add, multiply = f.add, f.multiply
-    b, xx, yy, zz, xy, yz, xz, t = work
-    squares = (xx, yy, zz)
-    for i in range(3):
-        multiply(squares[i], p[i], q[i])
-    for cross, i, j in ((xy, 0, 1), (yz, 1, 2), (xz, 0, 2)):  # xy = X1 Y2 + X2 Y1, and so on
-        add(cross, p[i], p[j], 1)
-        add(t, q[i], q[j], 1)
-        multiply(cross, cross, t)
-        add(cross, cross, squares[i], -1)
-        add(cross, cross, squares[j], -1)
-    x, y, z = p
-    multiply(t, b, zz)
-    add(t, xz, t, -1)
-    add(x, yy, t, 3)  # U = yy + 3 (xz - b zz)
-    add(z, yy, t, -3)  # V = yy - 3 (xz - b zz)
-    multiply(xz, b, xz)
-    add(xz, xz, xx, -1)
-    add(xz, xz, zz, -3)  # S = b xz - xx - 3 zz
-    add(xx, xx, zz, -1)  # T = xx - zz
-    multiply(y, x, z)
-    multiply(t, xz, xx)
-    add(y, y, t, 9)  # Y = U V + 9 S T
-    multiply(x, x, xy)
-    multiply(t, xz, yz)
-    add(x, x, t, -3)  # X = U xy - 3 S yz
-    multiply(z, z, yz)
-    multiply(t, xx, xy)
-    add(z, z, t, 3)  # Z = V yz + 3 T xy
+    bits = 0
+    i = _TEETH
+    while i:
+        i -= 1
+        bits = bits << 1 | teeth[first + i] >> column & 1
+    negative = (bits >> 4) - 1
+    add[2] = negative | 1
+    return (bits ^ negative) & 15
 
 
-def _table(f: Field, work: "list[memoryview]") -> memoryview:
-    """Every sum of teeth. Bit i of an entry's number says whether tooth i is in it."""
-    table = f.buffer(_ENTRIES * _POINT)
-    table[_ELEMENT : 2 * _ELEMENT] = f.one  # infinity is (0, 1, 0)
-    size = _POINT
-    for i in range(0, len(_TEETH), 64):
-        table[size : 2 * size] = table[:size]
-        x, y, z = tooth = _coordinates(table[size:])
-        x[:], y[:], z[:] = f.load(_TEETH[i : i + 32]), f.load(_TEETH[i + 32 : i + 64]), f.one
-        for start in range(size + _POINT, 2 * size, _POINT):
-            _add(f, work, _coordinates(table[start:]), tooth)
-        size *= 2
-    return table
+@micropython.viper
+def _misalignment(block: ptr8) -> int:
+    return int(block) & 3  # type: ignore[call-overload,no-any-return]
+
+
+def _aligned(block: bytes) -> "bytes | bytearray":
+    """Frozen firmware may put a constant anywhere, and a Cortex-M0 reads only aligned words."""
+    return bytearray(block) if implementation.name == "micropython" and _misalignment(block) else block
 
 
 def multiply_base(scalar: "bytes | bytearray | memoryview") -> bytes:
     """x and y of scalar * G, for 32 big-endian bytes that are not a multiple of the order."""
-    with Field(_PRIME) as f:
-        work = [f.constant((_B << 260) % _PRIME)] + [f.buffer() for _ in range(7)]
-        table = _table(f, work)
-        first, entry = f.buffer(_POINT), f.buffer(_POINT)
-        total, addend = _coordinates(first), _coordinates(entry)
-        _select(first, table, scalar, 63)
-        for column in range(62, -1, -1):
-            _add(f, work, total, total)
-            _select(entry, table, scalar, column)
-            _add(f, work, total, addend)
-        x, y, z = total
+    with Field(ORDER) as scalars, Field(_PRIME) as f:
+        teeth = scalars.load(scalar)
+        scalars.add(teeth, teeth, scalars.constant(_COMB_OFFSET), 1)
+        elements, add = f.buffer(_ELEMENTS * _ELEMENT), f.buffer(len(_ADD))
+        p, b, x, y, z = [elements[i * _ELEMENT : (i + 1) * _ELEMENT] for i in (_P, _B, _X, _Y, _Z)]
+        p[:], b[:], y[:], add[:] = f.modulus, f.constant(_B_TIMES_R), f.one, _ADD  # infinity is (0, 1, 0)
+        entry, blocks = elements[_QX * _ELEMENT :], [_aligned(block) for block in BLOCKS]
+        for column in range(12, -1, -1):
+            for i in range(4):
+                select(entry, _choose(add, teeth, _TEETH * i, column), blocks[i])
+                run(elements, len(add), add)
+            if column:
+                run(elements, len(_DOUBLE), _DOUBLE)
         scale = f.inverse(z)
         f.multiply(x, x, scale)
         f.multiply(y, y, scale)

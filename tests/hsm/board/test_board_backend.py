@@ -1,6 +1,7 @@
 import itertools
 import os
 import random
+from hashlib import sha256
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -10,8 +11,9 @@ from kyber_py.ml_kem import ML_KEM_512, ML_KEM_768, ML_KEM_1024
 
 from firmware_shims import mlkem, p256
 from hsm.algorithms import algorithm
-from hsm.board import BoardBackend
+from hsm.board import BoardBackend, imported_record, private_scalar
 from hsm.errors import BadInput, HsmError
+from tests.support.p256 import ORDER, encoded, public_point, signature
 from tests.support.runtimes import RUNTIMES, run_on
 
 COMMON = ["hsm/board/*.py", "firmware_shims/hmac.py"]
@@ -131,16 +133,20 @@ def test_a_random_source_that_fails_makes_no_key(monkeypatch):
 
 @pytest.fixture
 def generated(monkeypatch):
-    """The seed and the private key of each call to a kernel's keygen."""
+    """The seed and the private key of each time that a kernel expands a seed."""
     calls = []
-    for kernel in (mlkem, p256):
 
-        def keygen(*arguments, real=kernel.keygen):
-            public, private = real(*arguments)
-            calls.append((arguments[-1], private))
-            return public, private
+    def keygen(level, seed, real=mlkem.keygen):
+        public, private = real(level, seed)
+        calls.append((seed, private))
+        return public, private
 
-        monkeypatch.setattr(kernel, "keygen", keygen)
+    def derive(seed, real=p256.derive):
+        calls.append((seed, real(seed)))
+        return calls[-1][1]
+
+    monkeypatch.setattr(mlkem, "keygen", keygen)
+    monkeypatch.setattr(p256, "derive", derive)
     return calls
 
 
@@ -168,3 +174,75 @@ def test_a_closed_key_is_wiped_and_refuses_to_work(generated, name, use):
     for action in (use, backend.record):
         with pytest.raises(HsmError, match="closed"):
             action(key)
+
+
+@pytest.mark.parametrize("code", [0, 1])
+def test_opening_a_key_computes_nothing_until_its_public_key_is_asked_for(generated, code):
+    record = bytes((1, code)) + SEED
+    key = BoardBackend().open(record)
+    assert generated == []
+    assert BoardBackend().open(record, key.spki).spki == key.spki
+    assert len(generated) == 1
+
+
+def test_signing_computes_no_public_key(monkeypatch):
+    monkeypatch.delattr(p256, "public_point")
+    assert len(BoardBackend().open(b"\1\0" + SEED).sign(b"message")) == 64
+
+
+def test_the_scalar_of_a_record_belongs_to_its_public_key():
+    record = b"\1\0" + SEED
+    assert BoardBackend().open(record).spki.endswith(public_point(private_scalar(record)))
+    with pytest.raises(HsmError, match="ml-kem-768, not p256"):
+        private_scalar(b"\1\2" + SEED)
+
+
+@everywhere
+def test_an_imported_scalar_signs_as_the_key_that_it_came_from(runtime):
+    script = """
+        from hsm.board import imported_record, private_scalar
+        record = imported_record(data)
+        key = BoardBackend().open(record)
+        report((record, bytes(private_scalar(record)), key.spki[-65:], key.sign(b"message")))
+    """
+    scalar = SEED[:32]
+    expected = (
+        b"\1\x80" + scalar,
+        scalar,
+        public_point(scalar),
+        signature(scalar, sha256(b"message").digest()),
+    )
+    assert run_on(runtime, PRELUDE + script, [*COMMON, P256], scalar) == [expected]
+
+
+@pytest.mark.parametrize("scalar", [b"", SEED[:31], SEED[:33], SEED, bytes(32), encoded(ORDER)])
+def test_what_is_no_scalar_is_neither_imported_nor_used(scalar):
+    with pytest.raises(BadInput, match="not a P-256 private key"):
+        imported_record(scalar)
+    with pytest.raises(HsmError, match="damaged"):
+        private_scalar(b"\1\x80" + scalar)
+
+
+@pytest.mark.parametrize("runtime", ["cpython", "unix"])
+def test_a_source_with_any_short_period_is_refused_and_a_sound_one_is_not(runtime):
+    script = """
+        def accepted(period, phase, gap):
+            stream, at = data[:period] * (4000 // period + 1), [phase]
+            def draw(size):
+                at[0] += size + gap
+                return stream[at[0] - size : at[0]]
+            try:
+                return bool(BoardBackend(draw)._pool())
+            except HsmError as error:
+                assert "repeats itself" in str(error)
+        report([period for period in range(1, 1017) if accepted(period, period % 7, 0)])
+        report([period for period in range(1, 762) if accepted(period, 0, period * 5 % 101)])
+        report([phase for phase in range(93) if accepted(93, phase, 0)])
+        report([phase for phase in range(0, 2900, 10) if not accepted(4000, phase, 0)])
+    """
+    assert run_on(runtime, PRELUDE + script, COMMON, random.Random(93).randbytes(4000)) == [[]] * 4
+
+
+def test_a_source_that_falls_into_a_period_after_the_sample_is_refused():
+    with pytest.raises(HsmError, match="repeats itself"):
+        BoardBackend(source(GOOD, random.Random(1).randbytes(93) * 3)).generate(algorithm("p256"))
