@@ -13,7 +13,7 @@ Nothing is constant-time on CPython.
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, overload
 
 _Result = TypeVar("_Result")
 
@@ -50,8 +50,24 @@ class ptr32(_Pointer):
     _FORMAT, _SIZE = "I", 4
 
 
-def uint(value: int) -> int:
-    """As on a board: the low 32 bits."""
+class _Address:
+    """Where a pointer points. Adding a number of bytes gives what a new pointer can be made from."""
+
+    def __init__(self, pointer: _Pointer) -> None:
+        self._bytes = pointer._items.cast("B")
+
+    def __add__(self, offset: int) -> memoryview:
+        return self._bytes[offset:]
+
+
+@overload
+def uint(value: int) -> int: ...
+@overload
+def uint(value: _Pointer) -> _Address: ...
+def uint(value: int | _Pointer) -> int | _Address:
+    """As on a board: the low 32 bits, or a pointer's address."""
+    if isinstance(value, _Pointer):
+        return _Address(value)
     return value & 0xFFFFFFFF
 
 

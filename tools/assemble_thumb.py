@@ -107,7 +107,7 @@ def routine(name: str, arguments: list[str], code: bytes) -> Iterator[str]:
     words = [f"0x{int.from_bytes(code[at : at + 2], 'little'):04X}" for at in range(0, len(code), 2)]
     yield f"\n\n# {name}({', '.join(arguments)})"
     yield "@micropython.asm_thumb"
-    yield f"def {name}({registers}):  # type: ignore[no-untyped-def]  # noqa: ANN"
+    yield f"def {name}({registers}):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201"
     yield from (f"    data(2, {', '.join(words[at : at + 12])})" for at in range(0, len(words), 12))
 
 
