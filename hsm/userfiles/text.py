@@ -27,14 +27,19 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def decode(data: bytes, errors: str = "strict") -> str:
-    """Text with `\\n` line endings and no byte-order mark."""
+def encoding_of(data: bytes) -> str:
+    """The start of a file is enough, if its length is even."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None:
         # UTF-16 without a mark shows in its first, ASCII, character.
         wide = len(data) % 2 == 0 and data[:2].count(0) == 1
         encoding = "utf-8" if not wide else "utf-16-le" if data[0] else "utf-16-be"
-    text = data.decode(encoding, errors).lstrip("\ufeff").removesuffix("\x1a")
+    return encoding
+
+
+def decode(data: bytes, errors: str = "strict") -> str:
+    """Text with `\\n` line endings and no byte-order mark."""
+    text = data.decode(encoding_of(data), errors).lstrip("\ufeff").removesuffix("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
