@@ -1,9 +1,9 @@
 """Answering an order's challenges: first plan all of them, then send."""
 
 from ..encoding import b64url
-from ..errors import ConfigError
+from ..errors import ConfigError, EnrollError
 from . import checks, jws
-from .replies import BadReply, Problem, member, quoted
+from .replies import BadReply, NoChallenge, Problem, member, quoted
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ class Answers:
         self._proofs: "list[tuple[Json, bytes]]" = []
         self._claims: "list[tuple[Json, tuple[str, str], str]]" = []  # challenge, identifier, token
         self._delivery = ""
+        self._reason = ""
 
     def plan(self, declared: "checks.Declared", authorizations: "list[Json]") -> None:
         """Check everything and choose the challenges. Nothing is sent."""
@@ -56,7 +57,12 @@ class Answers:
 
     def _plan_claim(self, authorization: "Json", proof_type: str) -> None:
         identifier = checks.authorized(authorization)
-        others = {member(c, "type", str): c for c in member(authorization, "challenges", list)}
+        others = {member(c, "type", str): c for c in checks.challenges_of(authorization)}
+        if not others:
+            # Not a refusal, so the order is kept: the CA's operator may yet approve it.
+            raise EnrollError(
+                f"the CA offers no challenge for {identifier[1]}.\nAsk its operator to allow or approve it"
+            )
         others.pop(proof_type, None)
         if not others or any(challenge.get("status") == "valid" for challenge in others.values()):
             return  # the name is invited, or already validated
@@ -68,7 +74,7 @@ class Answers:
         kinds = quoted(" or ".join(sorted(others)))
         wanted = f"the CA validates {identifier[1]} by {kinds}, and that is not set up."
         options = [_OPTIONS[kind] for kind in sorted(others) if kind in _OPTIONS]
-        raise ConfigError(wanted + ("\nPass " + " or ".join(options) if options else ""))
+        raise NoChallenge(wanted + ("\nPass " + " or ".join(options) if options else ""))
 
     def _plan_delivery(self, authorization: "Json", proof_type: str) -> None:
         """The -05 form: one challenge proves the name and the key."""
@@ -123,13 +129,33 @@ class Answers:
             if wait
             else response.json()
         )
-        if state.get("status") == "invalid":
+        if state.get("status") == "invalid" or _has_given_up(state):
             raise Problem(action, state.get("error"))
+
+    async def why_pending(self) -> str:
+        """The error of a challenge that the CA is still trying. Raises that of one that it is not."""
+        for challenge, identifier, _ in self._claims:
+            action = f"{challenge['type']} failed for {identifier[1]}"
+            state = (await self._account.post(action, member(challenge, "url", str))).json()
+            if _has_given_up(state):
+                raise Problem(action, state["error"])
+            if state.get("error") and state.get("status") != "valid":
+                reason = str(Problem(action, state["error"]))
+                if reason != self._reason:
+                    self._reason = reason
+                    self._request.warn(reason + "; the CA is trying again")
+                break
+        return self._reason
+
+
+def _has_given_up(challenge: "Json") -> bool:
+    """A CA that retries says `processing` (RFC 8555, section 8.2). smallstep says `pending`, and does not."""
+    return challenge.get("status") == "pending" and bool(challenge.get("error"))
 
 
 def failure_of(authorization: "Json") -> Problem:
     name = quoted(checks.authorized(authorization)[1]) or "the key"
-    for challenge in member(authorization, "challenges", list):
+    for challenge in checks.challenges_of(authorization):
         kind = quoted(member(challenge, "type", str))
         if challenge.get("error"):
             return Problem(f"{kind} failed for {name}", challenge["error"])

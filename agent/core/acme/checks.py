@@ -47,7 +47,8 @@ def check_order(declared: Declared, order: "Json") -> None:
     if declared.dialect.own_authorization and (echoed.count(POP) != 1 or order.get("popKey") != declared.key):
         raise NotAccepted("its order does not repeat the popKey and the pop identifier")
     if sorted(echoed) != sorted(declared.identifiers):
-        raise BadReply("the CA's order is for other identifiers than were asked for")
+        listed = quoted(", ".join(value for _, value in echoed))
+        raise BadReply("the CA's order is for other identifiers than were asked for: " + listed)
     urls = member(order, "authorizations", list)
     if len(urls) > 2 * len(echoed) or not all(isinstance(url, str) for url in urls):
         raise BadReply("the CA's reply has no valid `authorizations`")
@@ -57,9 +58,13 @@ def check_order(declared: Declared, order: "Json") -> None:
         raise BadReply("the CA's order holds another popKey than was sent")
 
 
+def challenges_of(authorization: "Json") -> "list[Json]":
+    """A CA that is written in Go gives null for none."""
+    return [] if authorization.get("challenges") is None else member(authorization, "challenges", list)
+
+
 def offered(authorization: "Json", kind: str) -> "list[Json]":
-    challenges = member(authorization, "challenges", list)
-    return [challenge for challenge in challenges if member(challenge, "type", str) == kind]
+    return [challenge for challenge in challenges_of(authorization) if member(challenge, "type", str) == kind]
 
 
 def proof_challenges(declared: Declared, authorizations: "list[Json]") -> "list[Json]":

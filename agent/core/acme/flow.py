@@ -2,12 +2,13 @@
 
 from ..encoding import b64url
 from ..errors import EnrollError, Refused
+from ..holder.certificate import Certificate
 from . import checks, negotiation, orders
 from .challenges import Answers, failure_of
 from .download import download
 from .notes import Notes
 from .polling import Poller
-from .replies import BadReply, Problem, ReplyLost, member, quoted
+from .replies import BadReply, NotYetValid, Problem, ReplyLost, member, quoted
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from .request import Request
 
 MAX_ATTEMPTS = 4
+# Seconds until a new certificate starts. The longest allows for a CA in the wrong time zone.
+SHORT_WAIT = 10
+LONGEST_WAIT = 86400
 
 
 async def enroll(
@@ -41,12 +45,14 @@ async def enroll(
             await session.clock.sleep(attempt - 1)
         except EnrollError as error:
             session.forget_directory()
-            if isinstance(error, (Problem, BadReply, Refused)):
+            if getattr(error, "keeps_order", False):
+                notes.set(order=dict(notes.get("order"), refused=True))
+            elif isinstance(error, (Problem, BadReply, Refused)):
                 # It would only end the same way; and a failed proof is never sent again (section 5.4).
                 notes.set(order=None)
             if attempt > 1 or not isinstance(error, Problem) or error.kind != "accountDoesNotExist":
                 raise
-            session.notes.set(account=None)  # the CA was restored from before the account
+            session.notes.set(**{account.note: None})  # the CA was restored from before the account
 
 
 class _Flow:
@@ -65,11 +71,29 @@ class _Flow:
         if order["status"] != "valid":
             raise await self._why_not(order)
         chain = await download(self._account, self._request, member(order, "certificate", str))
-        self._request.check_chain(chain, [i for i in placed.declared.identifiers if i != checks.POP])
+        identifiers = [i for i in placed.declared.identifiers if i != checks.POP]
+        chain = self._request.check_chain(chain, identifiers) or chain
+        await self._wait_for_start(Certificate(chain[0]).not_before)
         await self._holder.install(chain)
         self._notes.set(order=None)
         self._request.progress("checked the chain, and made it live together with the key")
         return chain
+
+    async def _wait_for_start(self, start: int) -> None:
+        """A certificate that cannot be used yet never replaces a valid one. Only the CA's clock counts."""
+        session, live = self._account.session, self._request.live
+        now = session.ca_time or start
+        wait = start - now
+        if wait > LONGEST_WAIT:
+            raise BadReply(f"the certificate starts {wait // 3600} hours after the CA's present time")
+        if wait <= 0 or not live or not live.not_before <= now < live.not_after:
+            return
+        if wait <= SHORT_WAIT:
+            await session.clock.sleep(wait)
+            return
+        noted = self._notes.get("order")
+        self._notes.set(order=dict(noted, until=max(noted.get("until") or 0, start + LONGEST_WAIT)))
+        raise NotYetValid(f"the new certificate starts in {wait} s, so the live one stays until then", wait)
 
     async def _agree_on_order(self) -> "tuple[orders.Placed, Answers]":
         """An order in a dialect that the CA speaks, with every answer planned."""
@@ -119,7 +143,7 @@ class _Flow:
             await answers.send()
             if placed.order["status"] != "pending":
                 return placed.order
-            return await self._poller.until_not(("pending",), placed.url)
+            return await self._poller.until_not(("pending",), placed.url, None, answers.why_pending)
         finally:
             if self._request.solver:
                 await self._request.solver.clean_up()
@@ -129,7 +153,7 @@ class _Flow:
         if order["status"] == "ready":
             needs_csr = placed.declared.dialect.needs_csr
             payload = b'{"csr":"' + b64url(await self._holder.csr()) + b'"}' if needs_csr else b"{}"
-            url = member(order, "finalize", str)
+            url = member(order if order.get("finalize") else placed.order, "finalize", str)
             response = await self._account.post("the CA did not issue the certificate", url, payload)
             self._request.progress(
                 "finalized the order " + ("with a CSR" if needs_csr else "with {}: no CSR")

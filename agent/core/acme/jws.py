@@ -55,8 +55,8 @@ def thumbprint(key: "SigningKey") -> str:
     return b64url(sha256(jwk(key).encode()).digest()).decode()
 
 
-def _flattened(header: "dict[str, object]", payload: bytes, sign: "Callable[[bytes], bytes]") -> bytes:
-    protected, encoded = b64url(json.dumps(header).encode()), b64url(payload)
+def _flattened(header: str, payload: bytes, sign: "Callable[[bytes], bytes]") -> bytes:
+    protected, encoded = b64url(header.encode()), b64url(payload)
     signature = b64url(sign(protected + b"." + encoded))
     return b"".join(
         (b'{"protected":"', protected, b'","payload":"', encoded, b'","signature":"', signature, b'"}')
@@ -65,18 +65,22 @@ def _flattened(header: "dict[str, object]", payload: bytes, sign: "Callable[[byt
 
 def signed(key: "SigningKey", url: str, payload: bytes, nonce: "str | None", kid: "str | None") -> bytes:
     """Without `kid` the header carries the key itself."""
-    header: "dict[str, object]" = {"alg": _row(key)[0], "url": url}
+    header = {"alg": _row(key)[0], "url": url}
     if nonce is not None:
         header["nonce"] = nonce
-    if kid is None:
-        header["jwk"] = json.loads(jwk(key))
-    else:
-        header["kid"] = kid
-    return _flattened(header, payload, key.sign_x509 if key.algorithm.family == "rsa" else key.sign)
+    # OpenBao compares this key with the one in an account binding as text, and `json` may reorder members.
+    signer = '"jwk":' + jwk(key) if kid is None else '"kid":' + json.dumps(kid)
+    return _flattened(
+        json.dumps(header)[:-1] + "," + signer + "}",
+        payload,
+        key.sign_x509 if key.algorithm.family == "rsa" else key.sign,
+    )
 
 
 def account_binding(key: "SigningKey", url: str, kid: str, secret: bytes) -> bytes:
     """RFC 8555, section 7.3.4."""
     return _flattened(
-        {"alg": "HS256", "kid": kid, "url": url}, jwk(key).encode(), lambda data: hmac(secret, data)
+        json.dumps({"alg": "HS256", "kid": kid, "url": url}),
+        jwk(key).encode(),
+        lambda data: hmac(secret, data),
     )

@@ -53,6 +53,8 @@ async def resume(account: "Account", holder: "Holder", request: "Request", notes
         return None  # the CA has forgotten it
     if order.get("status") == "invalid":
         return None
+    if noted.get("finalize") and not order.get("finalize"):
+        order["finalize"] = noted["finalize"]
     request.progress("resumed the order " + quoted(noted["url"]))
     return Placed(noted["url"], order, checks.Declared(dialect, holder.algorithm, payload), False)
 
@@ -90,6 +92,8 @@ async def place(
         response.location(), response.json(), checks.Declared(dialect, holder.algorithm, payload), True
     )
     noted = {"url": placed.url, "dialect": dialect.name, "replaces": replaces}
+    if isinstance(placed.order.get("finalize"), str):  # django-ca names it only here
+        noted["finalize"] = placed.order["finalize"]
     until = _last_moment(placed.order, session.now())
     notes.set(order=dict(noted, fingerprint=_fingerprint(account_url, payload), until=until))
     how = f"its key declared for {dialect.name}" if dialect.key_member else "a CSR to follow"

@@ -5,6 +5,8 @@ from .replies import member
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Awaitable, Callable
+
     from .account import Account
     from .replies import Json, Response
 
@@ -20,8 +22,13 @@ class Poller:
         self._patience = patience
 
     async def until_not(
-        self, statuses: "tuple[str, ...]", url: str, response: "Response | None" = None
+        self,
+        statuses: "tuple[str, ...]",
+        url: str,
+        response: "Response | None" = None,
+        why: "Callable[[], Awaitable[str]] | None" = None,
     ) -> "Json":
+        """Before each long pause, `why` says what the CA gives as the reason so far, or raises."""
         session = self._account.session
         pause = _FIRST_PAUSE
         while True:
@@ -30,10 +37,10 @@ class Poller:
             if member(resource, "status", str) not in statuses:
                 return resource
             asked = session.retry_after(response)
+            reason = await why() if why and (asked or pause) >= 1 else ""
             self._patience -= asked or pause
             if self._patience < 0:
-                raise TryLater(
-                    f"the order is still {resource['status']} at the CA.\nA later run resumes it", asked
-                )
+                still = f"the order is still {resource['status']} at the CA" + (reason and ": " + reason)
+                raise TryLater(still + ".\nA later run resumes it", asked)
             await session.clock.sleep(asked or pause)
             pause, response = min(pause * 2, _LONGEST_PAUSE), None

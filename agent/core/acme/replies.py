@@ -2,7 +2,7 @@
 
 import json
 
-from ..errors import EnrollError, TryLater
+from ..errors import ConfigError, EnrollError, TryLater
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,6 +16,8 @@ MAX_SUBPROBLEMS = 10
 
 _ERROR_PREFIX = "urn:ietf:params:acme:error:"
 _ADVICE = {
+    "badCSR": "If the CA wants a common name, pass --common-name.",
+    "badSignatureAlgorithm": "Pass an RSA key with --account-key.",
     "badPoP": "The CA did not accept the proof for this key; check the key and its back end.",
     "externalAccountRequired": "Ask its operator for an invitation; pass --eab-kid and --eab-key-file.",
 }
@@ -25,8 +27,18 @@ class ReplyLost(TryLater):
     """The connection failed after the request may have arrived. Look before acting again."""
 
 
+class NotYetValid(TryLater):
+    """The certificate is issued, and starts after `retry_after` seconds. A later run installs it."""
+
+
 class BadReply(EnrollError):
-    """The CA broke the protocol."""
+    """The CA broke the protocol. With `keeps_order`, another order would only waste another certificate."""
+
+    keeps_order = False
+
+
+class NoChallenge(ConfigError):
+    """The CA validates a name only in ways that are not set up."""
 
 
 class Problem(EnrollError):
@@ -91,6 +103,28 @@ class Response:
             if "rel=" + relation in parts[-1].replace('"', "").replace(" ", "").rstrip(",").split(";"):
                 found.append(parts[0])
         return found
+
+
+def resolve(base: str, reference: str) -> str:
+    """The URL that a header's reference means (RFC 3986, section 5.2)."""
+    reference = reference.strip().split("#")[0]
+    if ":" in reference.split("/")[0].split("?")[0]:
+        return reference
+    if reference.startswith("//"):
+        return "https:" + reference
+    if reference[:1] in ("", "?"):
+        return base.split("?")[0] + reference if reference else base
+    parts = base.split("?")[0].split("/")
+    path = reference.split("?")[0]
+    segments = [] if path[0] == "/" else parts[3:-1]
+    for segment in path.lstrip("/").split("/"):
+        if segment == "..":
+            segments = segments[:-1]
+        elif segment != ".":
+            segments.append(segment)
+    if segment in (".", ".."):
+        segments.append("")
+    return "/".join(parts[:3] + segments) + reference[len(path) :]
 
 
 def member(document: object, name: str, kind: "type[T]") -> "T":

@@ -2,12 +2,16 @@
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from ..holder.certificate import Certificate
     from ..holder.dialects import Dialect
     from .interfaces import Solver
 
 
 class Request:
-    """`dialect` None finds one. Subclasses override the methods to check more and to report."""
+    """`dialect` None finds one. `live` is the certificate in use, which stays until the new one can be used.
+
+    Subclasses override the methods to check more and to report.
+    """
 
     def __init__(
         self,
@@ -18,6 +22,7 @@ class Request:
         attest: bool = False,
         preferred_root: "str | None" = None,
         patience: float = 120,
+        live: "Certificate | None" = None,
     ) -> None:
         self.dialect = dialect
         self.profile = profile
@@ -26,9 +31,13 @@ class Request:
         self.attest = attest
         self.preferred_root = preferred_root
         self.patience = patience
+        self.live = live
 
-    def check_chain(self, chain: "list[bytes]", identifiers: "list[tuple[str, str]]") -> None:
-        """Raise `BadReply` to keep the chain from going live. The holder checks the key in any case."""
+    def check_chain(self, chain: "list[bytes]", identifiers: "list[tuple[str, str]]") -> "list[bytes] | None":
+        """Raise `BadReply` to keep the chain from going live, or return what to install in its place.
+
+        The holder checks the key in any case.
+        """
 
     def progress(self, text: str) -> None:
         pass

@@ -5,7 +5,7 @@ from ..errors import ConfigError, TryLater
 from ..timestamps import from_http_date
 from . import jws
 from .notes import Notes
-from .replies import BadReply, Problem, member
+from .replies import BadReply, Problem, member, quoted, resolve
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ MAX_BUSY_RETRIES = 3
 MAX_BUSY_WAIT = 10  # seconds; a CA that asks for more gets a later run
 MAX_RETRY_AFTER = 7 * 86400
 MAX_SPARE_NONCES = 256
+MAX_REDIRECTS = 5
 
 
 class Session:
@@ -117,9 +118,18 @@ class Session:
         return self._nonces.pop()
 
     async def _send(self, method: str, url: str, body: "bytes | None" = None) -> "Response":
-        if not url.startswith("https://"):
-            raise BadReply("the CA named a URL that is not https")
-        response = await self._http.request(method, url, body)
+        for _ in range(MAX_REDIRECTS + 1):
+            if not url.startswith("https://"):
+                raise BadReply("the CA named a URL that is not https: " + quoted(url))
+            response = await self._http.request(method, url, body)
+            if "location" not in response.headers:
+                break
+            url = response.headers["location"] = resolve(url, response.headers["location"])
+            # A signed request holds its URL, so it cannot be sent on.
+            if body or response.status not in (301, 302, 303, 307, 308):
+                break
+        else:
+            raise BadReply("the CA keeps redirecting, last to " + quoted(url))
         nonce = response.headers.get("replay-nonce", "")
         if spelt_with(nonce, BASE64URL, 1, 1024):  # section 6.5.1: ignore an invalid one
             self._nonces.append(nonce)
