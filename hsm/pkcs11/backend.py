@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pkcs11.constants import ObjectClass
+from pkcs11.constants import Attribute, ObjectClass
 from pkcs11.exceptions import ObjectHandleInvalid, PKCS11Error
 from pkcs11.types import Object, Session
 
@@ -19,11 +19,16 @@ from . import inventory, keytypes, public
 from .attributes import name_of, named, search, shared_name
 from .connection import Connection
 from .keys import TokenKemKey, TokenKey, TokenSigningKey, find_private
-from .ledger import Ledger, ids_in_any_token, is_ours, new_id
+from .ledger import Ledger, entries_in_any_token, is_managed, is_ours, label_of, new_id
 from .module import listing
 from .uri import Uri, parse, to_text
 
 DEFAULT_LABEL = "pkenroll"
+
+_MAKE_IT_YOURSELF = (
+    "\nSome tokens, such as a YubiKey, make keys only for their security officer. "
+    "Make the key with the token's own tool, and name it with id= or object= in the URI."
+)
 
 _log = logging.getLogger(__name__)
 
@@ -47,15 +52,25 @@ class TokenBackend(Backend):
 
         def make(session: Session) -> Key:
             _require(session, algorithm)
-            Ledger(self._state, session.token).enter(key_id)
-            key = _just_made[key_id] = self._make(session, algorithm, key_id)
+            ledger = Ledger(self._state, session.token)
+            _destroy_made(session, ledger, key_id)  # an attempt that seemed to fail may have made it
+            ledger.enter(key_id)
+            # Under a label of its own: an SE050 derives the id from it, and replaces the key with that id.
+            pair = keytypes.generate(session, algorithm, key_id, label_of(key_id))
+            name = name_of(pair[1])
+            if name.id == key_id:
+                _relabel(pair, self._name.get("object") or DEFAULT_LABEL)
+            else:
+                ledger.enter_alias(key_id, name)
+            key = _just_made[key_id] = self._accept(*pair)
             return key
 
-        return self._connection.run(f"make a key of type {algorithm.name}", make)
+        return self._connection.run(f"make a key of type {algorithm.name}", make, _MAKE_IT_YOURSELF)
 
     def generate_lasting(self, algorithm: Algorithm) -> Key:
         """Make the key that the URI names, for `existing` to find. No renewal replaces or deletes it."""
-        if not self._name.get("object") or is_ours(self._name.id):
+        label = self._name.get("object")
+        if not label or is_managed(self._name):
             raise BadInput("the URI does not name the new key.\nAdd ;object=LABEL after the token.")
         key_id = self._name.id or os.urandom(20)
 
@@ -64,14 +79,18 @@ class TokenBackend(Backend):
             taken = [key for key in inventory.lasting(session) if _clashes(name_of(key), self._name)]
             if not taken:
                 self._connection.doubt_absence()
-                taken = _companions(session, _by_id(key_id))
+                # The token is asked for the label too, since it may show the key under another.
+                labelled = inventory.lasting(session, self._name.only("object"))
+                taken = labelled or _companions(session, _by_id(key_id))
             if taken:
                 raise BadInput(f"the token already has {name_of(taken[0])}.\nChoose another name.")
 
+        def make(session: Session) -> Key:
+            _destroy_all(_companions(session, _by_id(key_id)))
+            return self._accept(*keytypes.generate(session, algorithm, key_id, label))
+
         self._connection.run("list its keys", check)
-        return self._connection.run(
-            f"make a key of type {algorithm.name}", lambda session: self._make(session, algorithm, key_id)
-        )
+        return self._connection.run(f"make a key of type {algorithm.name}", make, _MAKE_IT_YOURSELF)
 
     def open(self, record: bytes) -> Key:
         name = _read_record(record)
@@ -80,10 +99,10 @@ class TokenBackend(Backend):
         )
 
     def existing(self) -> Key | None:
-        if is_ours(self._name.id):
+        if is_managed(self._name):
             raise BadInput(
                 "the URI names a key that pkenroll made for one order, and deletes after later ones.\n"
-                "Leave out id=, or make a key that lasts: pkenroll keys generate URI"
+                "Leave out id= and object=, or make a key that lasts: pkenroll keys generate URI"
             )
 
         def find(session: Session) -> Key | None:
@@ -96,9 +115,14 @@ class TokenBackend(Backend):
         return self._connection.run("find the key", find) if self._name.attributes else None
 
     def delete(self, record: bytes) -> None:
-        key_id = None if _is_file_key(record) else _read_record(record).id
-        if key_id is not None and is_ours(key_id):
-            self._delete(key_id)
+        if _is_file_key(record):
+            return
+        name = _read_record(record)
+        if name.id is not None and is_ours(name.id):
+            self._delete(name.id)
+        else:
+            entries = entries_in_any_token(self._state)
+            self._delete_if_here({i for i, alias in entries.items() if _names(name, i, alias)})
 
     def delete_named(self) -> str:
         """Destroy the one key that the URI names, whoever made it, and its public half. Returns its URI."""
@@ -115,12 +139,14 @@ class TokenBackend(Backend):
 
     def sweep(self, keep: Iterable[bytes]) -> None:
         # A damaged record raises, because it may be that of a key in use.
-        kept = {_read_record(record).id for record in keep if not _is_file_key(record)}
-        strays = {i for i in ids_in_any_token(self._state) - kept if not _is_being_stored(i)}
-        if strays:
-            here = self._connection.run("list its keys", lambda s: Ledger(self._state, s.token).ids())
-            for key_id in strays & here:
-                self._delete(key_id)
+        kept = [_read_record(record) for record in keep if not _is_file_key(record)]
+        self._delete_if_here(
+            {
+                key_id
+                for key_id, alias in entries_in_any_token(self._state).items()
+                if not _is_being_stored(key_id) and not any(_names(name, key_id, alias) for name in kept)
+            }
+        )
 
     def probe(self) -> list[dict[str, Any]]:
         """What each matching token is and can do. Sends no PIN."""
@@ -140,9 +166,8 @@ class TokenBackend(Backend):
     def close(self) -> None:
         self._connection.close()
 
-    def _make(self, session: Session, kind: Algorithm, key_id: bytes) -> TokenKey:
-        _destroy(session, key_id)  # an attempt that seemed to fail may have made it
-        _, private = keytypes.generate(session, kind, key_id, self._name.get("object") or DEFAULT_LABEL)
+    def _accept(self, public_half: Object, private: Object) -> TokenKey:
+        """A new pair, which is destroyed unless it is sound."""
         try:
             if inventory.can_leave(private):
                 raise HsmError(
@@ -151,15 +176,21 @@ class TokenBackend(Backend):
             return self._adopt(private)
         except HsmError:
             with suppress(PKCS11Error):
-                _destroy(session, key_id)
+                _destroy_all([public_half, private])
             raise
+
+    def _delete_if_here(self, key_ids: set[bytes]) -> None:
+        if key_ids:
+            here = self._connection.run("list its keys", lambda s: Ledger(self._state, s.token).ids())
+            for key_id in key_ids & here:
+                self._delete(key_id)
 
     def _delete(self, key_id: bytes) -> None:
         def destroy(session: Session) -> None:
-            if not search(session, ObjectClass.PRIVATE_KEY, _by_id(key_id)):
+            ledger = Ledger(self._state, session.token)
+            if not _destroy_made(session, ledger, key_id):
                 self._connection.doubt_absence()
-            _destroy(session, key_id)
-            Ledger(self._state, session.token).strike(key_id)
+            ledger.strike(key_id)
 
         self._connection.run("delete a key", destroy)
 
@@ -227,8 +258,30 @@ def _companions(session: Session, name: Uri) -> list[Object]:
     return [*search(session, ObjectClass.PUBLIC_KEY, name), *search(session, ObjectClass.PRIVATE_KEY, name)]
 
 
-def _destroy(session: Session, key_id: bytes) -> None:
-    _destroy_all(_companions(session, _by_id(key_id)))
+def _names(name: Uri, key_id: bytes, alias: Uri | None) -> bool:
+    """Whether a record with this name may be that of the key in this entry of the ledger."""
+    if name.id == key_id or name.get("object") == label_of(key_id):
+        return True
+    return alias is not None and shared_name(alias).attributes == shared_name(name).attributes
+
+
+def _relabel(pair: Iterable[Object], label: str) -> None:
+    with suppress(PKCS11Error):  # the id names the key, so a token may refuse
+        for half in pair:
+            half[Attribute.LABEL] = label
+
+
+def _destroy_made(session: Session, ledger: Ledger, key_id: bytes) -> bool:
+    """Destroy the pair that was asked to have this id. Says whether its private half was there."""
+    had_private = False
+    for name in filter(None, (_by_id(key_id), Uri({"object": label_of(key_id)}), ledger.alias(key_id))):
+        for object_class in (ObjectClass.PUBLIC_KEY, ObjectClass.PRIVATE_KEY):
+            # Some modules ignore a part of a search, so each object must itself have the name.
+            found = search(session, object_class, name)
+            halves = [half for half in found if name.attributes.items() <= name_of(half).attributes.items()]
+            had_private |= bool(halves) and object_class == ObjectClass.PRIVATE_KEY
+            _destroy_all(halves)
+    return had_private
 
 
 def _destroy_all(halves: list[Object]) -> None:

@@ -8,6 +8,7 @@ from pkcs11 import exceptions
 from pkcs11.attributes import AttributeMapper, handle_bytes, handle_ulong
 from pkcs11.constants import Attribute, TokenFlag
 from pkcs11.exceptions import PKCS11Error
+from pkcs11.mechanisms import Mechanism
 from pkcs11.types import PROTECTED_AUTH, Session, Token
 
 from ..errors import BadInput, HsmError
@@ -41,8 +42,11 @@ class Connection:
         self._login: Login | None = None
         self._fresh = False
 
-    def run(self, what: str, operation: Callable[[Session], _T]) -> _T:
-        """Run an operation that is safe to repeat. `what` completes "the token could not ..."."""
+    def run(self, what: str, operation: Callable[[Session], _T], advice: str = "") -> _T:
+        """Run an operation that is safe to repeat. `what` completes "the token could not ...".
+
+        `advice` follows a failure that has none of its own.
+        """
         with self._module.lock:
             self._module.users.add(self)
             self._fresh = False
@@ -53,13 +57,20 @@ class Connection:
                 except Unseen:
                     self._log_out()
                 except PKCS11Error as error:
-                    self._recover(what, error, attempt)
+                    self._recover(what, error, attempt, advice)
                     attempt += 1
 
     def doubt_absence(self) -> None:
         """For an operation to call before it believes that a private key is not there."""
         if not self._fresh:
             raise Unseen
+
+    def mechanisms(self, session: Session) -> set[Mechanism]:
+        listed: set[Mechanism] = session.token.slot.get_mechanisms()
+        # tpm2-pkcs11 does these as a decryption, which a key that may only sign is refused.
+        return (
+            listed - {Mechanism.RSA_PKCS, Mechanism.RSA_PKCS_PSS} if self._module.is_tpm2_pkcs11 else listed
+        )
 
     def tokens(self, describe: Callable[[Token], _T]) -> list[_T]:
         """Describe each matching token, without a login."""
@@ -84,14 +95,14 @@ class Connection:
             if not self._module.users:
                 self._module.finalize()
 
-    def _recover(self, what: str, error: PKCS11Error, attempt: int) -> None:
+    def _recover(self, what: str, error: PKCS11Error, attempt: int, advice: str) -> None:
         if not is_passing(error):
-            advice = _ADVICE.get(type(error), "")
+            advice = _ADVICE.get(type(error), advice)
             raise HsmError(f"the token could not {what} ({reason(error)}).{advice}") from None
         if attempt == MAX_ATTEMPTS:
             raise TokenAway(
                 f"the token could not {what} ({reason(error)}) in {MAX_ATTEMPTS} attempts.\n"
-                "Check that it is plugged in and working."
+                f"Check that it is plugged in and working.{advice}"
             ) from None
         if attempt == 1:
             self._log_out()
@@ -127,12 +138,14 @@ class Connection:
             raise error if self._login is None else TokenAway(str(error)) from None
 
     def _log_in(self, token: Token, pin: str | None) -> Session:
+        mapper = _mapper(self._module.is_tpm2_pkcs11)
+
         def open_session(user_pin: Any) -> Session:
             writable = not token.flags & TokenFlag.WRITE_PROTECTED
             try:
-                return token.open(rw=writable, user_pin=user_pin, attribute_mapper=_mapper())
+                return token.open(rw=writable, user_pin=user_pin, attribute_mapper=mapper)
             except exceptions.UserAlreadyLoggedIn:
-                return token.open(rw=writable, attribute_mapper=_mapper())
+                return token.open(rw=writable, attribute_mapper=mapper)
 
         if not token.flags & (TokenFlag.LOGIN_REQUIRED | TokenFlag.USER_PIN_INITIALIZED):
             return open_session(None)
@@ -148,8 +161,17 @@ class Connection:
         return open_session(None)
 
 
-def _mapper() -> AttributeMapper:
-    mapper = AttributeMapper()
+class _TpmMapper(AttributeMapper):
+    """tpm2-pkcs11 sets a public key's VERIFY from DECRYPT and its ENCRYPT from SIGN, and refuses others."""
+
+    def public_key_template(self, **options: Any) -> dict[Attribute, Any]:
+        template = super().public_key_template(**options)
+        del template[Attribute.VERIFY], template[Attribute.ENCRYPT]
+        return template
+
+
+def _mapper(is_tpm2_pkcs11: bool) -> AttributeMapper:
+    mapper = _TpmMapper() if is_tpm2_pkcs11 else AttributeMapper()
     mapper.register_handler(PUBLIC_KEY_INFO, *handle_bytes)
     # Other programs' objects have labels that are not UTF-8, and vendors' key types.
     mapper.register_handler(Attribute.LABEL, to_bytes, to_text)

@@ -9,7 +9,7 @@ from pkcs11.types import Object, Session, Token
 from . import keytypes
 from .attributes import attribute, name_of, search
 from .keys import keeps_secret
-from .ledger import is_ours
+from .ledger import is_managed
 from .module import short_uri
 from .uri import Uri
 
@@ -45,14 +45,14 @@ def describe_key(private: Object) -> dict[str, Any]:
         "uri": str(full_name(private.session, name)),
         "key_type": kind and kind.name,
         "extractable": can_leave(private),
-        "managed": is_ours(name.id),
+        "managed": is_managed(name),
     }
 
 
 def lasting(session: Session, name: Uri | None = None) -> list[Object]:
     """The private keys with this name, or all, without those that are made for an order."""
     found = search(session, ObjectClass.PRIVATE_KEY, name or Uri({}))
-    return [key for key in found if not is_ours(attribute(key, Attribute.ID))]
+    return [key for key in found if not is_managed(name_of(key))]
 
 
 def can_leave(private: Object) -> bool:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from pkcs11.constants import Attribute, MechanismFlag, ObjectClass
-from pkcs11.exceptions import PKCS11Error
+from pkcs11.exceptions import MechanismInvalid, MechanismParamInvalid, PKCS11Error
 from pkcs11.mechanisms import MGF, KeyType, Mechanism
 from pkcs11.types import DecapsulateMixin, Session, SignMixin
 
@@ -17,8 +17,10 @@ from firmware_shims.hmac import equal, hkdf, hmac
 from ..algorithms import Algorithm
 from ..errors import BadInput, HsmError
 from ..keys import KemKey, Key, SigningKey
+from ..software.classical import NoPss
 from .attributes import attribute, named
 from .connection import Connection
+from .failures import reason
 from .keytypes import ECDSA_WITH_HASH
 from .uri import Uri
 
@@ -35,6 +37,10 @@ _HIDDEN = {Attribute.SENSITIVE: True, Attribute.EXTRACTABLE: False}
 _READABLE = {Attribute.SENSITIVE: False, Attribute.EXTRACTABLE: True}
 
 _T = TypeVar("_T")
+
+
+class _MechanismRefused(HsmError):
+    pass
 
 
 def find_private(connection: Connection, session: Session, name: Uri) -> Any:
@@ -73,7 +79,7 @@ class TokenKey(Key):
     def _use(self, what: str, ability: type, operation: Callable[[Any], _T]) -> _T:
         def attempt(session: Session) -> _T:
             if self._private is None or self._private.session is not session:
-                self._mechanisms = session.token.slot.get_mechanisms()
+                self._mechanisms = self._connection.mechanisms(session)
                 self._private = find_private(self._connection, session, self.name)
             if not isinstance(self._private, ability):
                 raise BadInput(f"the token does not allow {self.name} to {what}.\nUse another key.")
@@ -89,9 +95,7 @@ class TokenSigningKey(TokenKey, SigningKey):
             return self._sign({_PURE[family]: message})
         digest = hashlib.new(f"sha{bits}", message).digest()
         if family == "rsa":
-            return self._sign(
-                {Mechanism.RSA_PKCS_PSS: digest, Mechanism.SHA256_RSA_PKCS_PSS: message}, _PS256
-            )
+            return self._sign_pss({Mechanism.RSA_PKCS_PSS: digest, Mechanism.SHA256_RSA_PKCS_PSS: message})
         signature = self._sign({Mechanism.ECDSA: digest, ECDSA_WITH_HASH[bits]: message})
         # The standard lets a token shorten r and s, as long as both have the same length.
         half = len(signature) // 2
@@ -105,6 +109,13 @@ class TokenSigningKey(TokenKey, SigningKey):
         digest_info = _SHA256_DIGEST_INFO + hashlib.sha256(message).digest()
         return self._sign({Mechanism.RSA_PKCS: digest_info, Mechanism.SHA256_RSA_PKCS: message})
 
+    def _sign_pss(self, inputs: dict[Mechanism, bytes]) -> bytes:
+        # A token may lack the mechanisms, or allow this key only others.
+        if not self._use("sign", SignMixin, lambda _: self._mechanisms.isdisjoint(inputs)):
+            with suppress(_MechanismRefused):
+                return self._sign(inputs, _PS256)
+        raise NoPss(f"the token cannot sign RSA-PSS with {self.name}")
+
     def _sign(self, inputs: dict[Mechanism, bytes], parameter: object = None) -> bytes:
         """Sign by the first of these mechanisms that the token has."""
 
@@ -113,7 +124,10 @@ class TokenSigningKey(TokenKey, SigningKey):
 
             def send(pin: str | None) -> bytes:
                 data = bytes(inputs[mechanism])
-                return bytes(private.sign(data, mechanism=mechanism, mechanism_param=parameter, pin=pin))
+                try:
+                    return bytes(private.sign(data, mechanism=mechanism, mechanism_param=parameter, pin=pin))
+                except (MechanismInvalid, MechanismParamInvalid) as error:
+                    raise _MechanismRefused(f"the token could not sign ({reason(error)}).") from None
 
             if attribute(private, Attribute.ALWAYS_AUTHENTICATE):
                 return self._connection.with_pin(private.session, send)

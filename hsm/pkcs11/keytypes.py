@@ -3,15 +3,17 @@
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from pkcs11.constants import Attribute, MechanismFlag
+from pkcs11 import exceptions
+from pkcs11.constants import DEFAULT, Attribute, MechanismFlag, ObjectClass
 from pkcs11.exceptions import DeviceMemory, PKCS11Error, UserNotLoggedIn
 from pkcs11.mechanisms import KeyType, Mechanism
 from pkcs11.types import Object, PrivateKey, PublicKey, Session
 
 from .. import der
 from ..algorithms import Algorithm, algorithm, names
-from .attributes import attribute
+from .attributes import attribute, search
 from .failures import is_passing
+from .uri import Uri
 
 
 class Family(NamedTuple):
@@ -25,7 +27,7 @@ FAMILIES = {
     "ec": Family(KeyType.EC, Mechanism.EC_KEY_PAIR_GEN, (Mechanism.ECDSA, *ECDSA_WITH_HASH.values())),
     "ed25519": Family(KeyType.EC_EDWARDS, Mechanism.EC_EDWARDS_KEY_PAIR_GEN, (Mechanism.EDDSA,)),
     "rsa": Family(
-        KeyType.RSA, Mechanism.RSA_PKCS_KEY_PAIR_GEN, (Mechanism.RSA_PKCS_PSS, Mechanism.SHA256_RSA_PKCS_PSS)
+        KeyType.RSA, Mechanism.RSA_PKCS_KEY_PAIR_GEN, (Mechanism.RSA_PKCS, Mechanism.SHA256_RSA_PKCS)
     ),
     "ml-kem": Family(KeyType.ML_KEM, Mechanism.ML_KEM_KEY_PAIR_GEN, (Mechanism.ML_KEM,)),
     "ml-dsa": Family(KeyType.ML_DSA, Mechanism.ML_DSA_KEY_PAIR_GEN, (Mechanism.ML_DSA,)),
@@ -40,6 +42,14 @@ _PARAMETER_SETS = {
     "ml-dsa-65": 2,
     "ml-dsa-87": 3,
 }
+# How tokens refuse a template. Some answer with a general error.
+_REFUSALS = (
+    exceptions.AttributeReadOnly,
+    exceptions.AttributeTypeInvalid,
+    exceptions.AttributeValueInvalid,
+    exceptions.GeneralError,
+    exceptions.TemplateInconsistent,
+)
 _EDWARDS25519_BY_NAME = der.element(0x13, b"edwards25519")
 
 
@@ -69,11 +79,23 @@ def kind_of(key: Object) -> Algorithm | None:
 
 
 def generate(session: Session, kind: Algorithm, key_id: bytes, label: str) -> tuple[PublicKey, PrivateKey]:
-    return _generate(session, kind, {}, id=key_id, label=label, store=True)
+    """A stored pair that can do one thing; or, if the token refuses that, whatever else it ties to it."""
+    try:
+        return _generate(session, kind, {}, id=key_id, label=label, store=True)
+    except _REFUSALS:
+        if search(session, ObjectClass.PRIVATE_KEY, Uri({"object": label})):
+            raise  # only the reply was lost
+    private = dict.fromkeys((Attribute.DECRYPT, Attribute.UNWRAP, Attribute.DERIVE), DEFAULT)
+    public = dict.fromkeys((Attribute.ENCRYPT, Attribute.WRAP), DEFAULT)
+    return _generate(session, kind, private, public, id=key_id, label=label, store=True)
 
 
 def _generate(
-    session: Session, kind: Algorithm, private: dict[Attribute, Any], **naming: Any
+    session: Session,
+    kind: Algorithm,
+    private: dict[Attribute, Any],
+    public: dict[Attribute, Any] | None = None,
+    **naming: Any,
 ) -> tuple[PublicKey, PrivateKey]:
     family = FAMILIES[kind.family]
     return session.generate_keypair(
@@ -81,7 +103,7 @@ def _generate(
         kind.size if kind.family == "rsa" else None,
         mechanism=family.generation,
         capabilities=MechanismFlag(0) if kind.is_kem else MechanismFlag.SIGN | MechanismFlag.VERIFY,
-        public_template=dict([_parameter(kind)]),
+        public_template=dict([_parameter(kind)]) | (public or {}),
         private_template={Attribute.SENSITIVE: True, Attribute.EXTRACTABLE: False, **private},
         **naming,
     )

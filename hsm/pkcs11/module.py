@@ -46,6 +46,10 @@ class Module:
         self.logins: dict[int, Login] = {}
         self._library: Any = None
 
+    @property
+    def is_tpm2_pkcs11(self) -> bool:
+        return self._library is not None and bool(self._library.manufacturer_id.startswith("tpm2-software"))
+
     def tokens(self, uri: Uri) -> list[Token]:
         """The tokens that the URI matches; at least one."""
         present = self._present()

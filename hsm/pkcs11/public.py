@@ -17,7 +17,7 @@ from .. import der
 from ..algorithms import Algorithm
 from ..keys import KemKey, Key, SigningKey
 from ..software.classical import HASHES
-from ..software.postquantum import pqcrypto
+from ..software.postquantum import encapsulate
 from .attributes import PUBLIC_KEY_INFO, attribute, name_of, search, shared_name
 
 MAX_CANDIDATES = 16
@@ -69,7 +69,7 @@ def pairs(key: Key) -> bool:
     """Have the token use the private key, and check the result against `key.spki`."""
     try:
         if isinstance(key, KemKey):
-            ciphertext, secret = _encapsulate(key)
+            ciphertext, secret = encapsulate(key.algorithm, key.spki)
             return equal(
                 key.confirm(ciphertext, _PAIRING_LABEL, b"?"), hmac(hkdf(secret, _PAIRING_LABEL), b"?")
             )
@@ -78,15 +78,6 @@ def pairs(key: Key) -> bool:
     except (InvalidSignature, UnsupportedAlgorithm, ValueError):
         return False
     return True
-
-
-def _encapsulate(key: KemKey) -> tuple[bytes, bytes]:
-    if key.algorithm.name == "ml-kem-512":
-        ciphertext, secret = pqcrypto(key.algorithm).encaps(key.spki[-key.algorithm.size :])
-    else:
-        public: Any = load_der_public_key(key.spki)
-        secret, ciphertext = public.encapsulate()
-    return ciphertext, secret
 
 
 def _verify(key: SigningKey, message: bytes) -> None:

@@ -5,7 +5,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 
 from ..algorithms import Algorithm, algorithm
-from ..errors import BadInput
+from ..errors import BadInput, HsmError
 from ..keys import SigningKey
 
 CURVES: dict[str, ec.EllipticCurve] = {"p256": ec.SECP256R1(), "p384": ec.SECP384R1(), "p521": ec.SECP521R1()}
@@ -13,6 +13,13 @@ HASHES: dict[int, hashes.HashAlgorithm] = {256: hashes.SHA256(), 384: hashes.SHA
 PS256 = padding.PSS(padding.MGF1(hashes.SHA256()), 32)
 
 _Private = ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey | rsa.RSAPrivateKey
+
+
+class NoPss(HsmError):
+    """An RSA key's hardware cannot sign as PS256 asks, so the key can sign a CSR and no other proof."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}.\nUse --proof csr, or --key-type p256")
 
 
 class ClassicalKey(SigningKey):

@@ -6,6 +6,7 @@ import os
 from typing import Any
 
 from cryptography.hazmat.primitives.asymmetric import mldsa, mlkem
+from cryptography.hazmat.primitives.serialization import load_der_public_key
 
 from .. import der
 from ..algorithms import Algorithm
@@ -112,6 +113,18 @@ def from_both(kind: Algorithm, seed: bytes, expanded: bytes) -> Key:
     if not agree:
         raise BadInput(f"the seed and the expanded form of this {kind.name} key disagree")
     return key
+
+
+def encapsulate(kind: Algorithm, spki: bytes) -> tuple[bytes, bytes]:
+    """A ciphertext for this ML-KEM key, and its shared secret. Raises ValueError if the key is malformed."""
+    if kind.name in _FROM_SEED:
+        public: Any = load_der_public_key(spki)
+        secret, ciphertext = public.encapsulate()
+    elif spki == kind.spki(spki[-kind.size :]):
+        ciphertext, secret = pqcrypto(kind).encaps(spki[-kind.size :])
+    else:
+        raise ValueError("the public key has the wrong length")
+    return ciphertext, secret
 
 
 def _pairs(module: Any, public: bytes, expanded: bytes) -> bool:

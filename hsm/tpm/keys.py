@@ -13,10 +13,10 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from tpm2_pytss import ESYS_TR, TPM2_ALG, TPM2B_PUBLIC, TPMA_OBJECT, TPMT_SIG_SCHEME
 
 from ..algorithms import Algorithm, algorithm
-from ..errors import BadInput, HsmError
+from ..errors import BadInput
 from ..keys import KemKey, Key, SigningKey
 from ..software import SoftwareBackend
-from ..software.classical import CURVES, HASHES, PS256
+from ..software.classical import CURVES, HASHES, PS256, NoPss
 from . import objects
 from .connection import Connection, Tpm
 from .records import Persistent, Sealed, Wrapped
@@ -50,9 +50,7 @@ class TpmKey(SigningKey):
         try:
             public.verify(signature, message, PS256, HASHES[256])
         except InvalidSignature:
-            raise HsmError(
-                "this TPM signs RSA-PSS with a longer salt than PS256 allows.\nUse --key-type p256"
-            ) from None
+            raise NoPss("this TPM signs RSA-PSS with a longer salt than PS256 allows") from None
         return signature
 
     def sign_x509(self, message: bytes) -> bytes:

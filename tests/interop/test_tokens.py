@@ -17,7 +17,8 @@ from tests.support import pkenroll
 from tests.support.agent import Agent
 from tests.support.ca import start_ca  # noqa: F401
 from tests.support.manual import run_page
-from tests.support.tokens import PIN, nss, softhsm  # noqa: F401
+from tests.support.tokens import PIN, nss, softhsm, tpm2_pkcs11  # noqa: F401
+from tests.support.tpm import make_swtpm, swtpm, tpm_factory  # noqa: F401
 
 # ruff: noqa: F811
 
@@ -192,6 +193,24 @@ def test_the_attestation_key_outlives_the_keys_that_it_vouches_for(nss, device):
         device.renew_here()
         ids.append(device.key_id())
     assert private_ids(nss) == {attestation_key, *ids[-2:]}
+
+
+@pytest.mark.parametrize("key_type", ["p256", "rsa2048"])
+def test_keys_are_made_renewed_and_cleared_away_in_tpm2_pkcs11(tpm2_pkcs11, device, key_type):
+    def listed():
+        found = json.loads(device.run("keys", "list", tpm2_pkcs11.uri(), "--json").stdout)["keys"]
+        assert all(key["managed"] and not key["extractable"] for key in found)
+        return {parse(key["uri"]).id for key in found}
+
+    assert device.enroll("--key-type", key_type, "--key", tpm2_pkcs11.uri()).stderr.count("ERROR") == 0
+    ids = []
+    for _ in range(2):
+        device.run("renew", "--force")
+        ids.append(device.key_id())
+    assert listed() == set(ids)
+    assert len(set(ids)) == 2
+    device.run("remove", "--name", "default", "--yes")
+    assert listed() == set()
 
 
 def test_the_commands_of_the_manual_run_as_written(nss, device, tmp_path):

@@ -1,17 +1,21 @@
-"""Real PKCS#11 tokens, blank for each test: SoftHSM, and NSS for ML-KEM.
+"""Real PKCS#11 tokens, blank for each test: SoftHSM, NSS for ML-KEM, and tpm2-pkcs11.
 
 The fixtures set the environment, so a token serves this process and its children alike. A module reads that
 environment when it starts: close every back end before the test ends.
 """
 
 import glob
+import os
+import struct
 import subprocess
-from contextlib import contextmanager
+import time
+from contextlib import ExitStack, contextmanager
 from urllib.parse import quote
 
 import pkcs11
 import pytest
 from pkcs11 import Attribute
+from pkcs11.attributes import AttributeMapper, handle_bytes
 
 from . import CACHE, missing, program
 
@@ -66,6 +70,14 @@ def add_softhsm_token(label):
     subprocess.run([program("softhsm2-util"), *arguments], check=True, capture_output=True)
 
 
+def add_rsa_key_without_pss(token, label):
+    mapper, allowed_mechanisms = AttributeMapper(), 0x40000600
+    mapper.register_handler(allowed_mechanisms, *handle_bytes)
+    template = {allowed_mechanisms: struct.pack("L", pkcs11.Mechanism.RSA_PKCS)}
+    with token.session(user_pin=PIN, attribute_mapper=mapper) as session:
+        session.generate_keypair(pkcs11.KeyType.RSA, 2048, label=label, store=True, private_template=template)
+
+
 @pytest.fixture
 def softhsm(tmp_path_factory):
     modules = glob.glob("/usr/lib/*/softhsm/libsofthsm2.so") or missing("SoftHSM")
@@ -94,3 +106,48 @@ def nss(tmp_path_factory):
         with token.session(so_pin="") as session:
             session.init_pin(PIN)
         yield token
+
+
+@contextmanager
+def _running(*command, **options):
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def resource_manager(swtpm):
+    """tpm2-abrmd in front of a software TPM, on a bus of its own. Gives the bus's variable and the TCTI."""
+    address = f"unix:path={swtpm.folder}/bus"
+    bus, tcti = {"DBUS_SESSION_BUS_ADDRESS": address}, "tabrmd:bus_type=session"
+    daemon = (program("dbus-daemon"), "--session", f"--address={address}", "--print-address")
+    manager = (program("tpm2-abrmd"), "--session", "--allow-root", f"--tcti={swtpm.tcti}")
+    ask = (program("tpm2_getrandom"), "--tcti", tcti, "1")
+    with ExitStack() as stack:
+        assert stack.enter_context(_running(*daemon, stdout=subprocess.PIPE)).stdout.readline()
+        process = stack.enter_context(_running(*manager, env=os.environ | bus))
+        deadline = time.monotonic() + 60
+        while subprocess.run(ask, env=os.environ | bus, capture_output=True).returncode:
+            assert process.poll() is None, "tpm2-abrmd exited"
+            assert time.monotonic() < deadline, "tpm2-abrmd did not answer"
+            time.sleep(0.05)
+        yield bus, tcti
+
+
+@pytest.fixture
+def tpm2_pkcs11(swtpm, tmp_path_factory):
+    """For child processes only: GLib keeps its connection to the first bus for as long as a process lives."""
+    modules = glob.glob("/usr/lib/*/libtpm2_pkcs11.so.1") or missing("tpm2-pkcs11")
+    folder = tmp_path_factory.mktemp("tpm2-pkcs11")
+    with resource_manager(swtpm) as (bus, tcti), pytest.MonkeyPatch.context() as patch:
+        env = bus | {"TPM2_PKCS11_TCTI": tcti, "TPM2TOOLS_TCTI": tcti, "TPM2_PKCS11_STORE": str(folder)}
+        for name, value in env.items():
+            patch.setenv(name, value)
+        # Debian installs the tool for its own interpreter.
+        tool = ("/usr/bin/python3", "-c", "from tpm2_pkcs11.tpm2_ptool import main; main()")
+        add = ("addtoken", "--pid=1", f"--label={LABEL}", f"--sopin={SO_PIN}", f"--userpin={PIN}")
+        for arguments in (("init",), add):
+            subprocess.run([*tool, *arguments], check=True, capture_output=True)
+        yield Token(modules[0], folder, env)
