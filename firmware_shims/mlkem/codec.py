@@ -1,6 +1,6 @@
 """Between bytes and ML-KEM's polynomials (FIPS 203, section 4.2). Callers check every length.
 
-Only take_uniform() branches on its data, which is public.
+Only take_uniform() branches on its data, which is public. Arm boards run codec_thumb.S instead.
 """
 
 from sys import implementation
@@ -50,14 +50,14 @@ def compress(f: ptr32, d: int) -> object:
     """Equation 4.7, for coefficients below q and d up to 11, without dividing."""
     mask = (1 << d) - 1
     shift = 30 - d
-    i = 0
-    while i < 256:
+    i = 256
+    while i:
+        i -= 1
         x = f[i]
         # Less than 1.01 below x * 2^d / q, so the nearest integer is this or the next.
         quotient = x * ((1 << 30) // _Q) >> shift
         # The sign bit is set when the remainder is more than half of q.
         f[i] = quotient - (quotient * _Q + _Q // 2 - (x << d) >> 31) & mask
-        i += 1
     return None
 
 
@@ -65,10 +65,10 @@ def compress(f: ptr32, d: int) -> object:
 def decompress(f: ptr32, d: int) -> object:
     """Equation 4.8: from below 2^d to below q."""
     half = 1 << d - 1
-    i = 0
-    while i < 256:
+    i = 256
+    while i:
+        i -= 1
         f[i] = f[i] * _Q + half >> d
-        i += 1
     return None
 
 
@@ -133,4 +133,27 @@ def replace_if(secret: ptr8, other: ptr8, condition: int) -> object:
     while i < 32:
         secret[i] = (secret[i] ^ other[i]) & mask ^ secret[i]
         i += 1
+    return None
+
+
+@micropython.viper
+def mix(state: ptr8, data: ptr8, start: int, end: int) -> object:
+    """XOR data[start:end] into the start of the state."""
+    at = 0
+    while start < end:
+        state[at] = data[start] ^ state[at]
+        at += 1
+        start += 1
+    return None
+
+
+@micropython.viper
+def clear(words: ptr32, size: int) -> object:
+    """Zero a bytearray of size bytes, a multiple of 8."""
+    size >>= 2
+    while size:
+        size -= 1
+        words[size] = 0
+        size -= 1
+        words[size] = 0
     return None

@@ -6,12 +6,11 @@ import struct
 import pytest
 from kyber_py.polynomials.polynomials import PolynomialRing
 
-from firmware_shims.mlkem import ring
-from tests.support.mlkem import run
+from tests.support.mlkem import BUILDS, run
 
 Q = 3329
 RING = PolynomialRing()
-pytestmark = pytest.mark.parametrize("build", ["cpython", "unix", "cortex-m-viper"])
+pytestmark = pytest.mark.parametrize("build", BUILDS)
 
 
 def words(coefficients):
@@ -69,11 +68,10 @@ def test_four_of_the_largest_products_fit_a_word(build):
 
 def test_scale_reduces_anything_below_its_bound(build):
     inputs = [*extremes((1 << 30) - 1)[:3], [Q * (1259 * i + 1) + i % 3 - 1 for i in range(256)]]
-    constants = [(ring.ONE, 1), (ring.INVERSE, pow(128, -1, Q)), (ring.MINUS_INVERSE, -pow(128, -1, Q))]
-    cases = [(words(f), bytes(factors), 0) for f in inputs for factors, _ in constants]
-    check(
-        apply(build, "ring.scale(f, x)", cases), [[x * w for x in f] for f in inputs for _, w in constants], Q
-    )
+    constants = [("ONE", 1), ("INVERSE", pow(128, -1, Q)), ("MINUS_INVERSE", -pow(128, -1, Q))]
+    cases = [(words(f), name, 0) for f in inputs for name, _ in constants]
+    results = apply(build, "ring.scale(f, getattr(ring, x))", cases)
+    check(results, [[x * w for x in f] for f in inputs for _, w in constants], Q)
 
 
 def test_every_value_is_compressed_and_decompressed_as_the_standard_rounds_it(build):

@@ -6,8 +6,8 @@ import random
 import pytest
 from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey, MLKEM1024PrivateKey
 
-from tests.support import ROOT, cortex_m, vectors
-from tests.support.mlkem import BUILDS, KYBER_PY, run
+from tests.support import cortex_m, vectors
+from tests.support.mlkem import BUILDS, KYBER_PY, MODULES, run
 
 KEYGEN = """
     from firmware_shims.mlkem import keygen
@@ -49,18 +49,34 @@ def test_nist_decapsulation_and_encapsulation_vectors(build):
     assert run(build, DECAPSULATE, [case[:3] for case in cases]) == [case[3] for case in cases]
 
 
-def test_nist_vectors_pass_when_compiled_for_armv7(monkeypatch):
+@pytest.mark.parametrize("build", BUILDS)
+def test_a_seed_alone_gives_the_public_keys_of_nist_and_the_secrets_of_its_private_keys(build):
+    everything = nist("ML-KEM-keyGen-FIPS203.json", ("d", "z", "ek", "dk"))
+    cases, wanted = [], []
+    for level, d, z, ek, dk in everything[:: 25 if build == "cpython" else 5]:
+        secret, ciphertext = KYBER_PY[level].encaps(ek)
+        damaged = flip(ciphertext, d[0] * len(ciphertext) // 32)
+        cases.append((level, d + z, [ciphertext, damaged]))
+        wanted.append((ek, [secret, KYBER_PY[level].decaps(dk, damaged)]))
+    script = """
+        from firmware_shims.mlkem import decapsulate_with_seed, public_key
+        for level, seed, ciphertexts in data:
+            ek = public_key(level, seed)
+            unaligned = memoryview(b"x" + ek)[1:]
+            report((ek, [bytes(decapsulate_with_seed(level, seed, unaligned, c)) for c in ciphertexts]))
+    """
+    assert run(build, script, cases) == wanted
+
+
+def test_nist_vectors_pass_when_compiled_for_armv7():
     """The emulated core has Thumb-2, though its firmware takes only files marked armv6m."""
-    install, armv6m = cortex_m.install, cortex_m.compiled("firmware_shims/mlkem/ring.py")[:3]
-
-    def install_armv7(folder, modules, *_):
-        install(folder, modules, "armv7emsp")
-        for path in folder.rglob("*.mpy"):
-            path.write_bytes(armv6m + path.read_bytes()[3:])
-
-    monkeypatch.setattr(cortex_m, "install", install_armv7)
-    test_nist_key_generation_vectors("cortex-m-thumb")
-    test_nist_decapsulation_and_encapsulation_vectors("cortex-m-thumb")
+    options = {"architecture": "armv7emsp", "thumb": True}
+    cases = nist("ML-KEM-keyGen-FIPS203.json", ("d", "z", "ek", "dk"))
+    seeds = [(level, d + z) for level, d, z, _, _ in cases]
+    assert cortex_m.run(KEYGEN, MODULES, seeds, **options) == [case[3:] for case in cases]
+    cases = nist("ML-KEM-encapDecap-FIPS203.json", ("dk", "c", "k"))
+    secrets = cortex_m.run(DECAPSULATE, MODULES, [case[:3] for case in cases], **options)
+    assert secrets == [case[3] for case in cases]
 
 
 @pytest.mark.parametrize(("build", "rounds"), [("unix", 100), ("cortex-m-thumb", 10)])
@@ -112,7 +128,8 @@ def test_a_change_to_any_byte_of_the_ciphertext_is_rejected_implicitly(level):
 
 @pytest.mark.parametrize("build", BUILDS)
 def test_bad_input_is_refused_with_its_reason(build):
-    _, dk = KYBER_PY[512].key_derive(bytes(64))
+    seed = bytes(64)
+    ek, dk = KYBER_PY[512].key_derive(seed)
     ciphertext = bytes(768)
     cases = [
         ("keygen", (767, bytes(64)), "must be 512, 768 or 1024"),
@@ -125,6 +142,12 @@ def test_bad_input_is_refused_with_its_reason(build):
         ("decapsulate", (512, dk, b""), "the ciphertext has 0 bytes, not 768"),
         ("decapsulate", (512, dk, ciphertext + b"\0"), "the ciphertext has 769 bytes, not 768"),
         *(("decapsulate", (512, flip(dk, 8 * i), ciphertext), "damaged") for i in (768, 1567, 1568, 1599)),
+        ("public_key", (767, seed), "must be 512, 768 or 1024"),
+        ("public_key", (512, seed[:32]), "the seed has 32 bytes, not 64"),
+        ("decapsulate_with_seed", (512, seed[:63], ek, ciphertext), "the seed has 63 bytes, not 64"),
+        ("decapsulate_with_seed", (512, seed, ek[1:], ciphertext), "key has 799 bytes, not 800"),
+        ("decapsulate_with_seed", (512, seed, ek, ciphertext[1:]), "the ciphertext has 767 bytes, not 768"),
+        ("decapsulate_with_seed", (512, flip(seed, 0), ek, ciphertext), "does not belong to this seed"),
     ]
     script = """
         from firmware_shims import mlkem
@@ -168,11 +191,9 @@ def test_the_largest_level_runs_again_and_again_in_a_small_heap():
 
 
 @pytest.mark.parametrize("architecture", ["armv6m", "armv7emsp", "xtensawin", "rv32imc", "x64"])
-def test_the_kernel_compiles_within_its_size_budget(architecture):
-    _, modules = BUILDS["cortex-m-thumb" if architecture.startswith("arm") else "unix"]
-    files = [
-        cortex_m.compiled(ROOT / name, architecture)
-        for name in [*modules, "firmware_shims/mlkem/__init__.py"]
-    ]
+def test_the_kernel_compiles_within_its_size_budget(architecture, tmp_path):
+    cortex_m.install(tmp_path, MODULES, architecture, thumb=architecture.startswith("arm"))
+    files = [path.read_bytes() for path in tmp_path.glob("firmware_shims/mlkem/*.mpy")]
+    assert len(files) == 5
     assert {file[1] for file in files} == {6}
     assert sum(map(len, files)) <= {"armv6m": 12, "x64": 24}.get(architecture, 17) * 1024

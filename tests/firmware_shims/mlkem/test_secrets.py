@@ -49,16 +49,37 @@ def test_decapsulation_takes_the_same_instructions_for_any_ciphertext_and_privat
     assert len(set(counts(build, level, "decapsulate", decapsulations(level)))) == 1
 
 
+# The public matrix, whose sampling does vary, becomes the same for every seed.
+FIXED_MATRIX = (
+    "mlkem.load_block = lambda state, message, size, function, real=mlkem.load_block: "
+    "real(state, bytes(34) if function == mlkem.SHAKE128 else message, size, function)"
+)
+
+
+@pytest.mark.parametrize("build", CORTEX_M)
+@pytest.mark.parametrize("level", KYBER_PY)
+def test_decapsulation_with_a_seed_takes_the_same_instructions_for_any_seed_and_ciphertext(build, level):
+    def case(seed):
+        ek, _ = KYBER_PY[level].key_derive(seed)
+        return seed, ek, KYBER_PY[level].encaps(ek)[1]
+
+    seed, ek, valid = first = case(bytes(64))
+    same_key = [first, (seed, ek, bytes(len(valid))), (seed, ek, valid[:-1] + bytes([valid[-1] ^ 1]))]
+    assert len(set(counts(build, level, "decapsulate_with_seed", same_key))) == 1
+    other_keys = [first, case(b"\xff" * 64)]
+    assert len(set(counts(build, level, "decapsulate_with_seed", other_keys, FIXED_MATRIX))) == 1
+
+
 @pytest.mark.parametrize("build", CORTEX_M)
 @pytest.mark.parametrize("level", KYBER_PY)
 def test_key_generation_takes_the_same_instructions_once_the_public_matrix_is_fixed(build, level):
     seeds = [(bytes(64),), (b"\xff" * 64,), (bytes(range(64)),)]
-    fixed = "mlkem.absorb = lambda state, xof, rho, at, real=mlkem.absorb: real(state, xof, bytes(32), at)"
-    assert len(set(counts(build, level, "keygen", seeds, fixed))) == 1
+    assert len(set(counts(build, level, "keygen", seeds, FIXED_MATRIX))) == 1
 
 
 @pytest.mark.parametrize(
-    ("build", "keygen", "decapsulation"), [("cortex-m-viper", 4.5e6, 6.0e6), ("cortex-m-thumb", 3.2e6, 4.2e6)]
+    ("build", "keygen", "decapsulation"),
+    [("cortex-m-viper", 3.6e6, 5.0e6), ("cortex-m-thumb", 1.05e6, 1.4e6)],
 )
 def test_level_768_keeps_to_its_instruction_budget(build, keygen, decapsulation):
     assert counts(build, 768, "keygen", [(bytes(64),)])[0] <= keygen
@@ -71,7 +92,7 @@ def trace(function, *arguments):
 
     def follow(frame, event, _):
         if frame.f_code.co_filename == viper.__file__:
-            events.append(frame.f_locals.get("index"))
+            events.append(frame.f_locals.get("index", frame.f_locals.get("offset")))
             return None
         events.append(frame.f_lineno)
         return follow if frame.f_code.co_filename.startswith(str(KERNEL)) else None
@@ -92,8 +113,10 @@ def test_no_branch_or_index_of_decapsulation_follows_a_secret():
 
 
 def test_no_branch_or_index_of_key_generation_follows_a_secret(monkeypatch):
-    absorb = mlkem.absorb
-    monkeypatch.setattr(mlkem, "absorb", lambda state, xof, _, at: absorb(state, xof, bytes(32), at))
+    def load_block(state, message, size, function, real=mlkem.load_block):
+        real(state, bytes(34) if function == mlkem.SHAKE128 else message, size, function)
+
+    monkeypatch.setattr(mlkem, "load_block", load_block)
     first, second = (trace(mlkem.keygen, 512, seed) for seed in (bytes(64), b"\xff" * 64))
     assert len(first) > 100_000
     assert (first == second) is True
@@ -120,7 +143,7 @@ def test_viper_code_divides_only_constants():
 def test_every_buffer_but_the_result_is_wiped(build, interrupted):
     script = """
         from firmware_shims import mlkem
-        interrupted, dk, ciphertext = data
+        interrupted, seed, ek, dk, ciphertext = data
         def recorded(source):
             buffers.append(bytearray(source))
             return buffers[-1]
@@ -128,17 +151,24 @@ def test_every_buffer_but_the_result_is_wiped(build, interrupted):
             raise KeyboardInterrupt
         mlkem.bytearray = recorded
         if interrupted:
-            mlkem.codec.take_uniform = interrupt
-        for call in (lambda: mlkem.keygen(512, bytes(64))[1], lambda: mlkem.decapsulate(512, dk, ciphertext)):
+            mlkem.take_uniform = interrupt
+        for call in (
+            lambda: mlkem.keygen(512, seed)[1],
+            lambda: mlkem.decapsulate(512, dk, ciphertext),
+            lambda: mlkem.decapsulate_with_seed(512, seed, ek, ciphertext),
+            lambda: mlkem.public_key(512, seed),
+        ):
             buffers = []
             try:
                 result = call()
             except KeyboardInterrupt:
                 result = None
-            unwiped = [len(buffer) for buffer in buffers if any(buffer) and buffer is not result]
-            report((result is None, len(buffers) >= 8, unwiped))
+            unwiped = [len(b) for b in buffers if any(b) and b is not result and b != ek]
+            report((result is None, sum(map(len, buffers)) > 4096, unwiped))
     """
-    assert run(build, script, (interrupted, *decapsulations(512)[0])) == [(interrupted, True, [])] * 2
+    ek, dk = KYBER_PY[512].key_derive(bytes(64))
+    data = interrupted, bytes(64), ek, dk, KYBER_PY[512].encaps(ek)[1]
+    assert run(build, script, data) == [(interrupted, True, [])] * 4
 
 
 @pytest.mark.parametrize("build", CORTEX_M)
@@ -157,7 +187,7 @@ def test_no_secret_is_left_in_the_heap(build):
     # Inverted, so that the search does not find its own copy.
     needles = {name: bytes(~byte & 255 for byte in value[:8]) for name, value in secrets.items()}
     script = """
-        from firmware_shims.mlkem import decapsulate, keygen, sha3
+        from firmware_shims.mlkem import decapsulate, decapsulate_with_seed, keygen, public_key, sha3
         seed, ciphertext, needles = data
 
         @micropython.viper
@@ -180,8 +210,10 @@ def test_no_secret_is_left_in_the_heap(build):
         sha3.clear(dk, len(dk))
         sha3.clear(secret, 32)
         search()
+        sha3.clear(decapsulate_with_seed(768, seed, public_key(768, seed), ciphertext), 32)
+        search()
     """
-    assert run(build, script, (seed, ciphertext, needles), heap=64 << 10) == [["s"], ["s", "shared"], []]
+    assert run(build, script, (seed, ciphertext, needles), heap=64 << 10) == [["s"], ["s", "shared"], [], []]
 
 
 @pytest.mark.parametrize("build", CORTEX_M)
@@ -197,7 +229,7 @@ def test_the_permutation_leaves_only_two_spilled_words_on_the_stack(build):
 
         # Deep enough that the copying does not overwrite it.
         def nested(depth):
-            return nested(depth - 1) if depth else sha3.permute(state)
+            return nested(depth - 1) if depth else sha3.permute(state, 200, 200)
 
         state, copy = bytearray([data] * sha3.STATE_SIZE), bytearray(4096)
         nested(4)
