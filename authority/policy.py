@@ -34,6 +34,8 @@ def allowed_methods(
     blocked, owner = _STANDING.first(connection, name=str(identifier))
     if blocked is not None:
         raise rejected(identifier, "the operator has blocked it")
+    if owner != account:
+        ca.attestation.check_not_being_listed(identifier)
     if identifier.type == "hardware-module" or ca.attestation.knows(connection, identifier):
         return [ATTESTATION]
     if ca.attestation.look_alike(connection, identifier):

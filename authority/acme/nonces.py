@@ -5,6 +5,7 @@ import hmac
 import secrets
 import threading
 import time
+from time import monotonic
 
 from ..storage.database import Database, fact, insert_new
 from ..storage.schema import spent_nonces
@@ -44,6 +45,7 @@ class SharedNonces:
 
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._offset, self._steady_from = time.time() - monotonic(), 0.0
         with database.reading() as connection:
             self._key = bytes.fromhex(fact(connection, "nonce_key") or "")
 
@@ -64,6 +66,12 @@ class SharedNonces:
             return insert_new(connection, spent_nonces, nonce=body)
 
     def sweep(self) -> None:
+        before, self._offset = self._offset, time.time() - monotonic()
+        if self._offset - before > MAX_CLOCK_SKEW:
+            # If the clock is wrong and comes back, the nonces that now look old will be fresh again.
+            self._steady_from = monotonic() + LIFETIME + MAX_CLOCK_SKEW
+        if monotonic() < self._steady_from:
+            return
         oldest = int(time.time() - LIFETIME - MAX_CLOCK_SKEW).to_bytes(5)
         with self._database.reading() as connection:
             connection.execute(spent_nonces.delete().where(spent_nonces.c.nonce < oldest))

@@ -19,6 +19,7 @@ from ..storage.schema import accounts, invitations
 from ..storage.statements import Prepared
 from ..validation.workers import Workers
 from ..wire import ID, binary, json_object
+from .clock_watch import ClockWatch
 from .jws import Jws, read_jwk
 from .nonces import LocalNonces, SharedNonces
 from .rate_limits import Rate
@@ -41,6 +42,7 @@ class Service:
     def __init__(self, ca: Authority, url: str) -> None:
         self.ca = ca
         self.url = url
+        self.clock = ClockWatch(ca)
         self.nonces = SharedNonces(ca.database) if ca.database.is_shared else LocalNonces()
         self.crls = RevocationLists(ca)
         self.validators = Workers()

@@ -1,11 +1,12 @@
 """What the operator's commands do."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from sqlalchemy import select
 
 from ..attestation import certificates
 from ..attestation.certificates import PACKED, TPM, naming
@@ -13,6 +14,8 @@ from ..attestation.service import Attestation
 from ..context import Authority
 from ..errors import UsageError
 from ..pki.identifiers import parse_id
+from ..storage.schema import attestations
+from ..storage.statements import pages
 from ..wire import b64, timestamp, unb64
 
 
@@ -48,19 +51,18 @@ def _answer_tpm(attestation: Attestation, request: dict[str, Any], replace: bool
     return {**about, "x5c": x5c, **tpm.credential(secret)}
 
 
-def issued(attestation: Attestation) -> list[dict[str, Any]]:
+def issued(attestation: Attestation) -> Iterator[dict[str, Any]]:
     with attestation.database.reading() as connection:
-        return [
-            {
-                "identifier": row.identifier,
-                "format": row.format,
-                "serial": row.serial,
-                "ek_sha256": row.endorsement_key,
-                "issued": timestamp(row.issued),
-                "revoked": None if row.revoked is None else timestamp(row.revoked),
-            }
-            for row in certificates.find(connection)
-        ]
+        for page in pages(connection, select(attestations), list(attestations.primary_key)):
+            for row in page:
+                yield {
+                    "identifier": row.identifier,
+                    "format": row.format,
+                    "serial": row.serial,
+                    "ek_sha256": row.endorsement_key,
+                    "issued": timestamp(row.issued),
+                    "revoked": None if row.revoked is None else timestamp(row.revoked),
+                }
 
 
 def revoke(attestation: Attestation, device: str) -> list[str]:

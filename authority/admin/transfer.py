@@ -15,6 +15,7 @@ from hsm.userfiles import durable
 from hsm.userfiles.text import read_text
 
 from .. import settings
+from ..attestation import inventory_index
 from ..context import Authority
 from ..errors import AuthorityError, UsageError
 from ..storage.database import Database, set_fact
@@ -85,7 +86,7 @@ def back_up(ca: Authority, destination: Path) -> None:
         raise UsageError(f"a backup cannot go inside {ca.folder}")
     names = ("authority.db", ca.database.file.name) if ca.database.file else ("authority.db",)
     files = (name + suffix for name in names for suffix in ("", "-wal", "-shm"))
-    left_out = shutil.ignore_patterns("lost+found", *files)
+    left_out = shutil.ignore_patterns("lost+found", f"{inventory_index.FILE}*", *files)
     with filling(destination):
         # The data first: every certificate in it then has its issuer among the keys.
         with contextlib.closing(Database(str(destination / "authority.db"))) as target:
@@ -98,4 +99,10 @@ def back_up(ca: Authority, destination: Path) -> None:
 
 
 def _copy_file(source: str, destination: str) -> None:
-    durable.write_new(Path(destination), Path(source).read_bytes(), os.stat(source).st_mode & 0o777)
+    """In pieces, since an inventory can be large."""
+    descriptor = os.open(destination, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with open(descriptor, "wb") as copy, open(source, "rb") as original:
+        os.fchmod(descriptor, os.stat(source).st_mode & 0o777)
+        shutil.copyfileobj(original, copy)
+        copy.flush()
+        os.fsync(descriptor)

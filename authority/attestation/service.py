@@ -1,5 +1,6 @@
 """The attestation CA: who gets an attestation certificate, and whether a statement stands."""
 
+import contextlib
 import functools
 import secrets
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from sqlalchemy import Connection, bindparam, select
 
 from hsm.errors import BadInput
 
+from ..errors import Unavailable
 from ..pki import publickeys
 from ..pki.identifiers import DEVICE_TYPES, Identifier
 from ..pki.publickeys import PublicKey
@@ -22,7 +24,8 @@ from . import certificates
 from .activation import Candidate
 from .certificates import TPM, Issuer, naming
 from .errors import Refusal
-from .inventory import MAX_IDENTIFIERS, Inventory
+from .inventory import MAX_IDENTIFIERS
+from .inventory_reloading import ReloadingInventory
 from .manufacturers import Manufacturers, certificate_files
 from .reloading import ReloadingFile
 from .statements import Statement
@@ -31,6 +34,9 @@ MAX_CERTIFICATES_A_DAY = 20  # for one TPM
 
 _SECRET = "attestation_secret"
 _DAY = 86400
+_NAMED = Prepared(
+    select(attestations.c.serial).where(attestations.c.identifier == bindparam("name")).limit(1)
+)
 _FOLDED = Prepared(
     select(attestations.c.serial).where(attestations.c.folded_serial == bindparam("serial")).limit(1)
 )
@@ -41,7 +47,7 @@ class Attestation:
         self, folder: Path, settings: AttestationFiles, database: Database, clock: Callable[[], float]
     ) -> None:
         self.database = database
-        self.inventory = ReloadingFile(lambda: settings.present(settings.inventory), Inventory)
+        self.inventory = ReloadingInventory(lambda: settings.present(settings.inventory), folder)
         self.manufacturers = ReloadingFile(
             lambda: certificate_files(settings.present(settings.manufacturers)), Manufacturers
         )
@@ -53,7 +59,7 @@ class Attestation:
 
     def check_files(self) -> None:
         """Raises BadInput, with the place, for a mistake in the inventory or a manufacturer's file."""
-        self.inventory.get()
+        self.inventory.start_serving()
         self.manufacturers.get()
 
     def knows(self, connection: Connection, identifier: Identifier) -> bool:
@@ -61,10 +67,7 @@ class Attestation:
         if not identifier.is_device:
             return False
         try:
-            return (
-                bool(certificates.find(connection, naming([identifier])))
-                or identifier in self.inventory.get()
-            )
+            return bool(_NAMED.first(connection, name=str(identifier))) or identifier in self.inventory.get()
         except BadInput:
             return True
 
@@ -72,7 +75,24 @@ class Attestation:
         """Whether a verifier could take this for an identifier that needs attestation."""
         if not identifier.is_device:
             return False
-        return _FOLDED.first(connection, serial=folded_serial(identifier)) is not None
+        if _FOLDED.first(connection, serial=folded_serial(identifier)):
+            return True
+        try:
+            return self.inventory.get().has_look_alike(identifier)
+        except BadInput:
+            return True
+
+    def check_not_being_listed(self, identifier: Identifier) -> None:
+        """Ask this before `knows`: an edit that is indexed between the two is then seen by one of them."""
+        with contextlib.suppress(BadInput):
+            if (
+                identifier.is_device
+                and identifier not in self.inventory.get()
+                and self.inventory.may_be_adding(identifier)
+            ):
+                raise Unavailable(
+                    f"the inventory is being indexed after an edit, and may now list {identifier}"
+                )
 
     def verify(
         self,
@@ -112,7 +132,14 @@ class Attestation:
             return self.lock(connection)
 
     def candidate(self, request: dict[str, Any]) -> Candidate:
-        return Candidate.check(request, self.manufacturers.get(), self.inventory.get())
+        inventory = self.inventory.get()
+        is_behind = self.inventory.is_behind()
+        try:
+            return Candidate.check(request, self.manufacturers.get(), inventory)
+        except Refusal:
+            if is_behind:
+                raise Unavailable("the inventory is being indexed after an edit") from None
+            raise
 
     def certify_tpm(self, connection: Connection, tpm: Candidate, replace: bool = False) -> list[bytes]:
         """The chain for a TPM that has activated its credential, or that alone will be able to read it."""
@@ -145,6 +172,7 @@ class Attestation:
         key = _p256(spki)
         self.lock(connection)
         for identifier in identifiers:
+            self.check_not_being_listed(identifier)
             if identifier in self.inventory.get():
                 raise Refusal(f"{identifier} is in the inventory, so only its TPM can attest it")
         others = attestations.c.attestation_key != key.fingerprint

@@ -1,9 +1,9 @@
 """The ASGI application: HTTP in, a handler on a worker thread, HTTP out."""
 
+import collections
 import concurrent.futures
 import email.utils
 import functools
-import ipaddress
 import logging
 import re
 import time
@@ -19,16 +19,22 @@ from ..errors import AuthorityError, Problem, try_later
 from ..storage import audit
 from ..wire import compact
 from . import routes
+from .admission import origin_of
+from .batch_worker import BatchWorker
 from .handler_pool import HandlerPool
 from .metrics import Metrics
 
 # The longest request holds a CSR signed with SLH-DSA-256f: 50 KB, encoded twice.
 MAX_BODY_BYTES = 128 * 1024
 THREADS = 16
+# When the queue is full, an address with less than this part of it still gets in, up to twice the limit.
+FAIR_SHARE = 0.01
 
 _Message = dict[str, Any]
 _Receive = Callable[[], Awaitable[_Message]]
 _JOSE = "application/jose+json"
+# The routes that write, and that wait for no other thread while they do
+_BATCHED = ("new-account", "new-order", "finalize")
 _HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]+))(?::[0-9]{1,5})?")
 
 
@@ -39,25 +45,29 @@ class Application:
         self._settings = service.ca.settings
         self._hosts = {host.value for host in self._settings.hosts}
         self._rate = Rate(self._settings.limits.requests_per_address, "requests from one address")
-        self._waiting = 0
+        self._waiting: collections.Counter[str] = collections.Counter()
+        self._all_waiting = 0
         self.pool = concurrent.futures.ThreadPoolExecutor(THREADS, "handler")
         # With PostgreSQL a handler mostly waits, and then threads do help.
         self._slots = HandlerPool(self.pool, THREADS if service.ca.database.is_shared else 1)
+        # PostgreSQL groups its own commits.
+        self._batches = None if service.ca.database.is_shared else BatchWorker(self.pool, service.ca.database)
 
     async def __call__(
         self, scope: _Message, receive: _Receive, send: Callable[..., Awaitable[None]]
     ) -> None:
         started = time.perf_counter()
+        self._service.clock.check()
         headers = {name: value.decode("latin-1") for name, value in scope["headers"]}
         base, name = self._base(headers.get(b"host", "")), "unknown"
         address = scope["client"][0] if scope.get("client") else ""
         path = b"?".join(filter(None, (scope["raw_path"], scope["query_string"]))).decode("latin-1")
         try:
-            self._rate.take(_origin(address))
+            self._rate.take(origin_of(address))
             route, arguments = routes.find(path)
             name = route.name
             _check_method(route, scope["method"], headers.get(b"content-type", ""))
-            request = Request(self._service, base, path, _origin(address), await _body(receive))
+            request = Request(self._service, base, path, origin_of(address), await _body(receive))
             reply = await self._handle(route, request, arguments, scope["method"])
         except Problem as problem:
             audit.emit("refused", route=name, address=address, problem=problem.kind, reason=str(problem))
@@ -78,13 +88,22 @@ class Application:
     ) -> Reply:
         if route.handler is directory.new_nonce and method != "POST":
             return route.handler(request)
-        if self._waiting >= self._settings.limits.waiting_requests:
+        limit, origin = self._settings.limits.waiting_requests, request.address
+        if self._all_waiting >= (limit if self._waiting[origin] >= limit * FAIR_SHARE else 2 * limit):
             raise try_later("the CA is busy")
-        self._waiting += 1
+        runner = self._batches if self._batches and route.name in _BATCHED else self._slots
+        self._waiting[origin] += 1
+        self._all_waiting += 1
         try:
-            return await self._slots.run(functools.partial(_run, route, request, arguments, method))
+            return await runner.run(functools.partial(_run, route, request, arguments, method))
+        except (AuthorityError, HsmError) as error:
+            audit.emit("unavailable", logging.ERROR, reason=str(error))
+            raise try_later("the CA cannot reach its database, its inventory or its key just now") from None
         finally:
-            self._waiting -= 1
+            self._all_waiting -= 1
+            self._waiting[origin] -= 1
+            if not self._waiting[origin]:
+                del self._waiting[origin]
 
     def _messages(self, reply: Reply, method: str, base: str, route: str) -> list[_Message]:
         body = reply.body if isinstance(reply.body, bytes) else compact(reply.body).encode()
@@ -106,14 +125,6 @@ class Application:
             {"type": "http.response.start", "status": status, "headers": encoded},
             {"type": "http.response.body", "body": body},
         ]
-
-
-def _origin(address: str) -> str:
-    """One IPv6 host commands a whole /64."""
-    if ":" not in address:
-        return address
-    parsed = ipaddress.IPv6Address(address.partition("%")[0])
-    return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
 
 
 def _check_method(route: routes.Route, method: str, content_type: str) -> None:
@@ -140,11 +151,8 @@ def _run(route: routes.Route, request: Request, arguments: tuple[str, ...], meth
         if method == "POST" and "GET" in route.methods:
             fetching(request)
         return route.handler(request, *arguments)
-    except Problem:
+    except (Problem, AuthorityError, HsmError):
         raise
-    except (AuthorityError, HsmError) as error:
-        audit.emit("unavailable", logging.ERROR, reason=str(error))
-        raise try_later("the CA cannot reach its database or its key just now") from None
     except Exception:
         audit.log.exception("internal_error")
         raise Problem("serverInternal", "the CA failed; its log says why") from None

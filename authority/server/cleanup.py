@@ -1,6 +1,10 @@
 """Ending orders that can no longer succeed, and deleting rows that nothing needs any more."""
 
+import contextlib
+
 from sqlalchemy import ColumnElement, select
+
+from hsm.errors import BadInput
 
 from .. import order_state
 from ..acme.request import Service
@@ -34,17 +38,23 @@ def end_unsupported_orders(ca: Authority) -> None:
 
 def expire(ca: Authority) -> None:
     _settle(ca, orders.c.expires <= ca.now())
+    _settle(ca, orders.c.expires > order_state.latest_expiry(ca))
     ca.database.scrub()
+    with contextlib.suppress(BadInput):  # an edit is indexed without waiting for a request to need it
+        ca.attestation.inventory.get()
 
 
 def sweep(service: Service) -> bool:
     """Delete one batch, so that no request waits long. True if there may be more."""
     ca, row = service.ca, orders.c
+    service.clock.check()
+    service.clock.record()
     old = select(row.id).where(
         row.status.in_(("valid", "invalid")), row.expires < ca.now() - KEEP_EXPIRED_ORDERS
     )
     with ca.database.writing() as connection:
         deleted = connection.execute(orders.delete().where(row.id.in_(old.limit(BATCH)))).rowcount
         connection.execute(validations.delete().where(validations.c.expires <= ca.now()))
+        connection.execute(validations.delete().where(validations.c.expires > order_state.latest_expiry(ca)))
     service.nonces.sweep()
     return deleted == BATCH

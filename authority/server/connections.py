@@ -2,57 +2,87 @@
 
 import asyncio
 import contextlib
+import functools
+import ipaddress
 import logging
+import resource
 import socket
 import ssl
+from collections.abc import Sequence
 
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from ..settings import Limits
 from ..storage import audit
+from .admission import Admission, Slot, origin_of
 
 MAX_HEADER_BYTES = 16 * 1024  # with the trailers, and the framing of chunks
 MAX_PIPELINED = 4
 MAX_REPLY_SECONDS = 300
 ACCEPT_PAUSE_SECONDS = 1
+RESERVED_FILES = 256
 
 
 async def accept(
-    listener: socket.socket, context: ssl.SSLContext, server: uvicorn.Server, limits: Limits
+    listener: socket.socket,
+    context: ssl.SSLContext | None,
+    server: uvicorn.Server,
+    limits: Limits,
+    proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network] = (),
 ) -> None:
     """uvicorn would learn of a connection only after its handshake, so it could not count those before."""
-    loop, state = asyncio.get_running_loop(), server.server_state
+    loop, admission = asyncio.get_running_loop(), Admission(_usable(limits.connections))
     handshakes: set[asyncio.Task[None]] = set()
 
-    async def handshake(stream: socket.socket) -> None:
-        with contextlib.suppress(OSError):
+    async def handshake(stream: socket.socket, slot: Slot) -> None:
+        try:
             await loop.connect_accepted_socket(
-                lambda: _Connection(server, limits),
+                lambda: _Connection(server, limits, admission, slot),
                 stream,
                 ssl=context,
-                ssl_handshake_timeout=limits.idle_seconds,
+                ssl_handshake_timeout=limits.idle_seconds if context else None,
             )
+        except OSError:
+            admission.leave(slot)
 
     listener.setblocking(False)
     try:
         while True:
-            stream = await _next(listener)
-            if len(handshakes) + len(state.connections) >= limits.connections:
-                stream.close()
-            else:
-                task = loop.create_task(handshake(stream))
+            stream, address = await _next(listener)
+            peer = ipaddress.ip_address(address.partition("%")[0])
+            is_proxy = any((getattr(peer, "ipv4_mapped", None) or peer) in network for network in proxies)
+            if slot := admission.admit(origin_of(address), is_proxy):
+                slot.drop = functools.partial(_shut_down, stream)
+                task = loop.create_task(handshake(stream, slot))
                 handshakes.add(task)
                 task.add_done_callback(handshakes.discard)
+            else:
+                stream.close()
     finally:
         for task in handshakes:
             task.cancel()
 
 
-async def _next(listener: socket.socket) -> socket.socket:
+def _usable(connections: int) -> int:
+    """Out of files, the CA could not even accept the connection for which it would drop another."""
+    files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    usable = connections if files < 0 else min(connections, max(files - RESERVED_FILES, files // 2))
+    if usable < connections:
+        audit.emit("connections_limited", connections=usable, reason=f"the process may open {files} files")
+    return usable
+
+
+def _shut_down(stream: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        stream.shutdown(socket.SHUT_RDWR)
+
+
+async def _next(listener: socket.socket) -> tuple[socket.socket, str]:
     while True:
         try:
-            return (await asyncio.get_running_loop().sock_accept(listener))[0]
+            stream, address = await asyncio.get_running_loop().sock_accept(listener)
+            return stream, address[0]
         except OSError as error:  # out of files or memory
             audit.emit("accept_failed", logging.WARNING, reason=str(error))
             await asyncio.sleep(ACCEPT_PAUSE_SECONDS)
@@ -61,14 +91,16 @@ async def _next(listener: socket.socket) -> socket.socket:
 class _Connection(HttpToolsProtocol):
     """It always has a deadline: for the next request, or for the reply to the last."""
 
-    def __init__(self, server: uvicorn.Server, limits: Limits) -> None:
+    def __init__(self, server: uvicorn.Server, limits: Limits, admission: Admission, slot: Slot) -> None:
         super().__init__(server.config, server.server_state, {})
+        self._admission, self._slot = admission, slot
         self._idle_seconds = limits.idle_seconds
         self._timer: asyncio.TimerHandle | None = None
         self._header_bytes = 0
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._slot.drop = transport.abort
         self._abort_after(self._idle_seconds)
 
     def _abort_after(self, seconds: float | None) -> None:
@@ -88,6 +120,7 @@ class _Connection(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         self._header_bytes = 0
+        self._admission.heard(self._slot)
         if not self.cycle.response_complete:
             self._abort_after(MAX_REPLY_SECONDS)
         super().on_message_complete()
@@ -105,4 +138,5 @@ class _Connection(HttpToolsProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._abort_after(None)
+        self._admission.leave(self._slot)
         super().connection_lost(exc)

@@ -72,10 +72,14 @@ def _set_newest(connection: Connection, name: str, key_type: str, serial: str) -
 def complete(connection: Connection) -> None:
     """Do for the certificates that version 1 of the schema stored what `store` does now."""
     row = certificates.c
-    if connection.scalar(select(row.serial).where(row.fingerprint.is_(None)).limit(1)) is None:
+    # Adding 0 makes the database use the index of fingerprints, and not walk that of the starts.
+    start = connection.scalar(select(func.min(row.not_before + 0)).where(row.fingerprint.is_(None)))
+    if start is None:
         return
     filling = certificates.update().where(row.serial == bindparam("number"))
-    for page in pages(connection, select(certificates), [row.not_before, row.serial]):
+    for page in pages(
+        connection, select(certificates).where(row.not_before >= start), [row.not_before, row.serial]
+    ):
         if not (lacking := [each for each in page if each.fingerprint is None]):
             continue
         values = [{"number": each.serial, "fingerprint": fingerprint(each.der)} for each in lacking]

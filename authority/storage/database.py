@@ -162,7 +162,8 @@ class Database:
         if self.file and not self.file.exists():
             raise self._missing()
         with self.reading() as connection:
-            if self._version(connection) > len(migrations.MIGRATIONS):
+            is_newest = self._version(connection) > len(migrations.MIGRATIONS)
+            if is_newest and not migrations.has_incomplete_rows(connection):
                 return
         with self.writing() as connection:
             self._lock_schema(connection)
@@ -170,6 +171,7 @@ class Database:
             for reached, migrate in enumerate(migrations.MIGRATIONS[version - 1 :], version + 1):
                 migrate(connection)
                 set_fact(connection, "schema_version", str(reached))
+            migrations.complete_rows(connection)
 
     def _version(self, connection: Connection) -> int:
         has_tables = sqlalchemy.inspect(connection).has_table(facts.name)

@@ -31,8 +31,14 @@ def _add_what_is_missing(connection: Connection) -> None:
             index.create(connection, checkfirst=True)
 
 
+def has_incomplete_rows(connection: Connection) -> bool:
+    """A server of version 1 may have written on after a newer command migrated its database."""
+    added = certificates.c.fingerprint, attestations.c.folded_serial
+    return any(connection.execute(select(each).where(each.is_(None)).limit(1)).first() for each in added)
+
+
 def complete_rows(connection: Connection) -> None:
-    """Fill the columns that version 1 lacks. A server of that version may write on after the migration."""
+    """Fill the columns that version 1 lacks."""
     certificate_records.complete(connection)
     row = attestations.c
     unfolded = select(row.identifier).where(row.folded_serial.is_(None)).limit(1000)

@@ -30,7 +30,7 @@ class Prepared:
 
     @functools.cached_property
     def _row(self) -> Any:
-        return collections.namedtuple("Row", self._statement.exported_columns.keys(), rename=True)
+        return collections.namedtuple("Row", map(str, self._statement.exported_columns.keys()), rename=True)
 
     def _on_sqlite(self, connection: Connection, values: dict[str, Any]) -> sqlite3.Cursor:
         names = tuple(values)

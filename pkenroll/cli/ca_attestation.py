@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from . import offline_requests, output
+from . import ca_output, offline_requests, output
 from .ca_options import dir_option, expiry, opened
 
 
@@ -42,9 +42,8 @@ def list_certificates(folder: Path, as_json: bool) -> None:
     from authority.admin import attestation_ca
 
     with opened(folder) as ca:
-        found = attestation_ca.issued(ca.attestation)
-    columns = ("identifier", "format", "serial", "issued", "revoked")
-    output.result(as_json, found, output.table(columns, [[each[name] for name in columns] for each in found]))
+        columns = ("identifier", "format", "serial", "issued", "revoked")
+        ca_output.listing(as_json, attestation_ca.issued(ca.attestation), columns)
 
 
 @attestation.command()
@@ -68,8 +67,8 @@ def inventory(folder: Path, as_json: bool) -> None:
     with opened(folder) as ca:
         entries = ca.attestation.inventory.get().entries()
         output.note(f"Manufacturers' certificates: {len(ca.attestation.manufacturers.get())}")
-    document = [{"identifier": name, "ek_sha256": key_hash} for name, key_hash in entries.items()]
-    output.result(as_json, document, output.table(("identifier", "ek_sha256"), list(entries.items())))
+        found = ({"identifier": name, "ek_sha256": key_hash} for name, key_hash in entries)
+        ca_output.listing(as_json, found, ("identifier", "ek_sha256"))
 
 
 @attestation.command("add-station")

@@ -13,7 +13,7 @@ MODULE = "hardware-module:00Ab 7/1.2.3"
 
 def read(tmp_path, text, encoding="utf-8"):
     (tmp_path / "inventory.csv").write_bytes(text.encode(encoding))
-    return Inventory([tmp_path / "inventory.csv"]).entries()
+    return dict(Inventory([tmp_path / "inventory.csv"]).entries())
 
 
 @pytest.mark.parametrize(

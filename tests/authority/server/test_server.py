@@ -20,7 +20,7 @@ from authority.acme import nonces, rate_limits
 from authority.errors import Problem, UsageError
 from authority.pki import publickeys
 from authority.pki.signing import Signer
-from authority.server import app, connections, https, serve
+from authority.server import admission, app, connections, https, serve
 from hsm import HsmError
 from pkenroll.cli.ca import serve as serve_command
 from tests.support import free_port, program
@@ -233,8 +233,12 @@ def test_a_rate_recovers_with_time_and_its_memory_is_bounded(monkeypatch):
 
 
 def test_one_ipv6_network_counts_as_one_address():
-    assert app._origin("2001:db8::1") == app._origin("2001:db8::ffff:2") != app._origin("2001:db8:0:1::1")
-    assert app._origin("::ffff:192.0.2.1") == "192.0.2.1"
+    assert (
+        admission.origin_of("2001:db8::1")
+        == admission.origin_of("2001:db8::ffff:2")
+        != admission.origin_of("2001:db8:0:1::1")
+    )
+    assert admission.origin_of("::ffff:192.0.2.1") == "192.0.2.1"
 
 
 def test_unspent_nonces_are_bounded(monkeypatch):
