@@ -1,30 +1,30 @@
-"""The gateway's side of the CA: its accounts, and one pool of connections for every device."""
+"""The gateway's side of the CA: its accounts, and one pool of connections and nonces for every device."""
 
 import asyncio
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
+from agent.core.acme.session import Session
 from agent.core.interfaces import Clock
 from agent.host.https import Https
 
-from .accounts import Accounts
+from .accounts import GatewayAccounts
 from .events import Report
 from .settings import Settings
 
 
 class CaClient:
-    def __init__(self, settings: Settings, accounts: Accounts) -> None:
+    def __init__(self, settings: Settings, session: Session, accounts: GatewayAccounts) -> None:
         self.settings = settings
         self.accounts = accounts
-        self.session = accounts.first.session
+        self.session = session
         self.slots = asyncio.Semaphore(settings.max_orders)
 
 
 @contextmanager
 def open_ca_client(settings: Settings, clock: Clock, report: Report) -> Iterator[CaClient]:
     """Sends nothing yet: a gateway starts whether or not its CA is up."""
-    with (
-        closing(Https(settings.trust, settings.max_orders)) as http,
-        closing(Accounts(settings, http, clock, report)) as accounts,
-    ):
-        yield CaClient(settings, accounts)
+    with closing(Https(settings.trust, settings.max_orders)) as http:
+        session = Session(settings.order.ca, http, clock)
+        with closing(GatewayAccounts(settings, session, report)) as accounts:
+            yield CaClient(settings, session, accounts)

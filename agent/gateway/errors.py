@@ -29,7 +29,3 @@ class Rejected(LinkDown):
 
 class DeviceError(EnrollError):
     """The device did not do what it was asked, or wrote an order that it may not."""
-
-
-class AccountRefused(EnrollError):
-    """The CA has no account for this key, and would not make one."""

@@ -7,24 +7,23 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from agent.core.acme import flow, renewal_info, schedule
-from agent.core.acme.replies import Problem
+from agent.core.acme import renewal_info, schedule
+from agent.core.acme.replies import NotYetValid, Problem
 from agent.core.errors import TryLater
 from agent.core.holder.certificate import Certificate
 from agent.core.holder.local import certified_key
 from agent.core.identifiers import split
 from agent.core.link.verbs import chain_digest
-from agent.host.chain import BadChain, check_chain
+from agent.host.chain import BadChain
 from agent.host.health import timestamp
 from hsm import HsmError, der
 from hsm.algorithms import Algorithm, algorithm
 
 from . import remote
-from .accounts import GatewayAccount
 from .ca_client import CaClient
 from .errors import DeviceError
 from .order_queue import QueueSlot
-from .request import GatewayRequest
+from .request import GatewayRequest, check_device_chain
 from .retry_state import RetryState
 from .timer import Timer
 from .transport.link import Link
@@ -66,7 +65,7 @@ class Renewal:
         try:
             if chain := await remote.read_chain(self._link, retry.key, self._key_index):
                 identifiers = [split(identifier) for identifier in self._link.identity.identifiers]
-                check_chain(chain, identifiers, self._ca.settings.roots, anchored=True)
+                check_device_chain(chain, identifiers, self._ca.settings)
                 if der.children(certified_key(chain[0]))[0] != kind.key_id:
                     raise BadChain(f"the certified key is not {kind.name}")
                 self._set_live(Certificate(chain[0]))
@@ -78,8 +77,13 @@ class Renewal:
     async def renew_if_due(self, slot: QueueSlot) -> None:
         """Do what is needed, and set the time of the next look."""
         decision = await self._decide()
-        pause = await self._renew(slot, decision) if decision.is_due else decision.wait
-        self.retry.clear_failures()
+        try:
+            pause = await self._renew(slot, decision) if decision.is_due else decision.wait
+        except NotYetValid as reason:
+            pause = reason.retry_after  # the order is kept, and the next look installs its certificate
+            self._report("warning", detail=str(reason))
+        else:
+            self.retry.clear_failures()
         self.retry.next_look = Timer(self._clock, pause)
 
     def fail(self, error: Exception) -> None:
@@ -115,8 +119,9 @@ class Renewal:
     async def _renew(self, slot: QueueSlot, decision: schedule.Decision) -> int:
         retry = self.retry
         reason = "renewal" if retry.live else "replacement" if retry.key.certificates else "first"
-        # A try that places no order counts too, unless it follows trouble, which has its own waits.
-        before, least = retry.notes.placed, 0 if retry.failures or retry.interruptions else 1
+        # A try that places no order counts too, unless it goes on from one that has its own wait.
+        goes_on = retry.failures or retry.interruptions or retry.notes.get("order")
+        before, least = retry.notes.placed, 0 if goes_on else 1
         try:
             chain = await self._order(slot)
         finally:
@@ -132,6 +137,8 @@ class Renewal:
             certificate_serial=new.serial.hex(),
             not_after=timestamp(new.not_after),
         )
+        if retry.notes.placed == before:
+            return 0  # the order was resumed, so its certificate may have been revoked meanwhile
         return schedule.check_interval(new.not_after - new.not_before)
 
     async def _order(self, slot: QueueSlot) -> list[bytes]:
@@ -152,19 +159,12 @@ class Renewal:
             raise
 
     async def _enroll(self, holder: remote.RemoteHolder) -> list[bytes]:
-        retry = self.retry
-        replaces = retry.live.identifier if retry.live else None
-        request = GatewayRequest(self._ca.settings, replaces, self._attests, self._report)
-
-        async def enroll(account: GatewayAccount) -> list[bytes]:
-            retry.account = account
-            return await flow.enroll(account, holder, request, retry.notes)
-
-        return await self._ca.accounts.order(enroll, retry.account)
+        request = GatewayRequest(self._ca.settings, self.retry.live, self._attests, self._report)
+        return await self._ca.accounts.enroll(holder, request, self.retry.notes)
 
     def _now(self) -> int:
-        """The CA's time, just after an order."""
-        return (self.retry.account or self._ca).session.now() or 0
+        """The CA's time, just after a request."""
+        return self._ca.session.now() or 0
 
     def _count_orders(self, count: int) -> None:
         """A stolen device, or one with worn flash, must not use up what the CA allows the whole fleet.

@@ -13,7 +13,6 @@ from agent.core.acme.notes import Notes
 from agent.core.acme.schedule import History
 from agent.core.holder.certificate import Certificate
 
-from .accounts import GatewayAccount
 from .errors import Restarted
 from .fleet import Identity
 from .remote import KeyStatus
@@ -48,7 +47,6 @@ class RetryState:
         self.history = History()
         self.renew_at: int | None = None  # by the CA's time
         self.next_look: Timer | None = None
-        self.account: GatewayAccount | None = None  # of its last order
         self.notes = OrderNotes()
         self.failures = 0
         self.interruptions = 0
@@ -83,7 +81,8 @@ class RetryState:
             self.next_look.cancel()
 
     def clear_failures(self) -> None:
-        self.notes, self.error, self.is_new_key_refused = OrderNotes(), None, False
+        self.notes.set(order=None)
+        self.error, self.is_new_key_refused = None, False
         self.failures = self.interruptions = 0
         if self.back_off:
             self.back_off.cancel()

@@ -1,6 +1,7 @@
 """The gateway's settings file."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,9 +19,11 @@ from hsm.userfiles.settings import Table
 from .fleet import fleet_id, read_secret
 from .transport.lines import SerialOptions
 
+OWN_NAME = "{name}"  # in accept_name, each DNS name of the device
+
 _KEYS = (
     *("ca", "trust", "roots", "account_key", "eab_kid", "eab_key_file", "agree_tos", "contact"),
-    *("proof", "profile", "preferred_root", "webroot", "dns_hook", "dns_resolver", "dns_wait"),
+    *("proof", "profile", "preferred_root", "accept_name", "webroot", "dns_hook", "dns_resolver", "dns_wait"),
     *("fleet_secrets", "blocked", "listen", "serial", "max_orders", "max_connections", "status_socket"),
 )
 _SERIAL_KEYS = ("ports", "board", "baud", "dtr", "rts")
@@ -31,6 +34,7 @@ class Settings:
     order: OrderSettings  # the CA, and what is asked of it; each device adds its identifiers and key type
     trust: list[bytes]
     roots: list[bytes]
+    accept_names: list[str]
     account_key: str
     invitation: tuple[str, bytes] | None = field(repr=False)
     agree_tos: bool
@@ -56,6 +60,7 @@ def read_settings(file: Path) -> Settings:
         order,
         trust,
         roots=read_certificates(_file(table, "roots")) if "roots" in table else trust,
+        accept_names=_accept_names(table),
         account_key=_account_key(table),
         invitation=_invitation(table),
         agree_tos=table.flag("agree_tos", False),
@@ -122,6 +127,16 @@ def _order(table: Table) -> OrderSettings:
         dns_resolver=table.text("dns_resolver", "") or None,
         dns_wait=table.duration("dns_wait", "5m"),
     )
+
+
+def _accept_names(table: Table) -> list[str]:
+    """Only names below a device's own, because any other would let each device pass for its holder."""
+    forms = [form.lower() for form in table.texts("accept_name", [])]
+    if not all(re.fullmatch(rf"([a-z0-9_-]{{1,63}}\.)+{re.escape(OWN_NAME)}", form) for form in forms):
+        raise table.error(
+            "accept_name", f'must be like "www.{OWN_NAME}", where {OWN_NAME} is a device\'s own'
+        )
+    return forms
 
 
 def _account_key(table: Table) -> str:

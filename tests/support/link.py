@@ -8,6 +8,7 @@ import hmac
 import itertools
 import json
 import os
+import re
 import subprocess
 import threading
 import time
@@ -17,7 +18,11 @@ import cbor2
 import pytest
 from cryptography import x509
 
+from agent.gateway import status_socket
+from agent.gateway.settings import read_status_socket
 from agent.simulator import Simulation
+from authority.admin import operations
+from authority.context import Authority
 from hsm import der
 
 from . import program
@@ -169,6 +174,31 @@ class TunedSimulation(Simulation):
     def __init__(self, folder, clock=None, timing=Simulation._timing, **options):
         self._clock, self._timing = clock, timing
         super().__init__(folder, **options)
+
+    def restart_gateway(self):
+        self.gateway.stop()
+        self.gateway.start()
+
+    def use_invitation(self, kid, key):
+        config = self.gateway.config
+        config.write_text(re.sub("eab_kid = .*", f'eab_kid = "{kid}"', config.read_text()))
+        (config.parent / "invitation.key").write_text(key)
+        self.restart_gateway()
+
+    def status(self):
+        return status_socket.ask(read_status_socket(self.gateway.config))
+
+    def certificates(self):
+        with Authority.open(self.ca.folder) as ca:
+            return list(operations.certificates(ca))
+
+    def revoke(self, issued=None, reason="superseded"):
+        """The certificate of an `issued` event, or else the only one."""
+        (serial,) = (
+            [issued["certificate_serial"]] if issued else [row["serial"] for row in self.certificates()]
+        )
+        with Authority.open(self.ca.folder, self._clock.true if self._clock else time.time) as ca:
+            operations.revoke(ca, serial, operations.reason_code(reason))
 
 
 @pytest.fixture

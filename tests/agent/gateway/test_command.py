@@ -2,15 +2,18 @@
 
 import codecs
 import json
+import re
 import stat
 import subprocess
 import sys
 import urllib.request
+from fnmatch import fnmatch
 
 import pytest
 
 from agent.core.errors import ConfigError
 from agent.gateway import fleet
+from agent.gateway.blocklist import Blocklist
 from agent.gateway.settings import read_settings
 from agent.gateway.transport.lines import SerialOptions
 from hsm import HsmError
@@ -107,14 +110,39 @@ def test_it_listens_on_loopback_unless_told_and_a_board_gives_a_ports_defaults(c
         (MINIMAL + LISTEN + 'profile = "a b"', "a profile name has only"),
         (MINIMAL + LISTEN + "max_orders = 0", "from 1 to 256"),
         (MINIMAL + '[serial.a]\nports = "x"\nboard = "picco"', "pico"),
+        (MINIMAL + LISTEN + 'blocked = ""', "blocked is empty"),
+        (MINIMAL + LISTEN + 'blocked = "."', "blocked names a folder"),
+        (MINIMAL + LISTEN + 'account_key = " "', "account_key is empty"),
+        (MINIMAL.replace('"fleet.secret"', '[""]') + LISTEN, "fleet_secrets is empty"),
+        (MINIMAL + '[serial.a]\nports = [""]', "serial.a.ports has an empty entry"),
+        (MINIMAL + LISTEN + 'accept_name = "ca.example"', "accept_name must be like"),
+        (MINIMAL + LISTEN + 'accept_name = "x{name}"', "accept_name must be like"),
     ],
-    ids=range(11),
+    ids=range(18),
 )
 def test_wrong_settings_are_explained(config, text, complaint):
     config.write_text(text)
     with pytest.raises((ConfigError, HsmError), match=complaint) as raised:
         read_settings(config)
     assert raised.value.exit_status == 2
+
+
+def test_a_block_list_may_have_comments_in_any_code_page_but_no_name_is_guessed(tmp_path):
+    file, identity = tmp_path / "blocked", fleet.Identity(b"", b"", "pump-7", ("dns:pump.example",))
+    file.write_bytes("# gestohlen in Köln\r\npump-7 # volé \u2013 5 €\r\n".encode("cp1252"))
+    assert identity in Blocklist(file, print)
+    file.write_bytes("pump-7\npermanent-identifier:Köln-1\n".encode("cp1252"))
+    with pytest.raises(ConfigError, match="line 2: the name is not UTF-8"):
+        Blocklist(file, print)
+
+
+def test_the_unit_lets_the_gateway_open_serial_ports_of_any_driver_and_no_other_device():
+    unit = (ROOT / "packaging/pkenroll-gateway.service").read_text()
+    assert "SupplementaryGroups=dialout" in unit
+    patterns = re.findall(r"DeviceAllow=char-(\S+) rw", unit)
+    serial = ["ttyACM", "ttyUSB", "ttyS", "ttyAMA", "ttymxc", "ttyTHS"]
+    drivers = [*serial, "tty", "mem", "i2c"]
+    assert [name for name in drivers if any(fnmatch(name, pattern) for pattern in patterns)] == serial
 
 
 def test_a_gateway_that_cannot_start_says_why(config, simulate):
