@@ -10,7 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
-from agent.core.acme import flow
+from agent.core.acme.notes import Notes
 from agent.core.errors import ConfigError
 from agent.core.holder.local import LocalHolder
 from hsm import Key
@@ -113,7 +113,7 @@ async def order_with_popkey_async(
         holder = LocalHolder(
             wanted.settings.ids, ours.algorithm, caller, caller, ours, dialects=request.dialects
         )
-        return Issued(tuple(await flow.enroll(await connection.account_for(ours), holder, request)))
+        return Issued(tuple(await connection.order(holder, request, Notes(), ours)))
 
 
 def order_with_popkey(

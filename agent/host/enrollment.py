@@ -1,5 +1,6 @@
 """Enrolling: take new settings for a name, and get a certificate under them."""
 
+import logging
 from dataclasses import dataclass, replace
 
 from agent.core.errors import ConfigError, TryLater
@@ -7,12 +8,16 @@ from agent.core.interfaces import Clock
 
 from . import keys
 from .accounts import AccountSettings, connect
+from .chain import ExtraName
 from .health import is_revoked
 from .ordering import pending_order
 from .renewal import FAILURES, renew_if_due, repair
+from .state.account_folders import present_url
 from .state.directory import State
 from .state.settings import Settings
 from .state.store import CertificateStore
+
+log = logging.getLogger("pkenroll")
 
 
 @dataclass(frozen=True)
@@ -55,11 +60,14 @@ async def adopt(wanted: Enrollment, clock: Clock) -> None:
 
 
 def _stage(store: CertificateStore, wanted: Enrollment, replace_revoked: bool = True) -> None:
-    settings, key_file, record = keys.choose_key(wanted.state, wanted.settings)
+    settings = replace(wanted.settings, ca=present_url(wanted.state, wanted.settings.ca))
+    if settings.ca != wanted.settings.ca:
+        log.warning("the CA at %s has moved, so %s is used", wanted.settings.ca, settings.ca)
+    settings, key_file, record = keys.choose_key(wanted.state, settings)
     repair(store)
     live, staged = store.live(), store.next()
     if live and live.settings.same_order(settings) and record in (None, live.record()):
-        live.change_settings(settings)
+        store.change_settings(live, settings)
         if staged and not staged.settings.same_order(settings):
             store.abandon()
         if not store.next() and not (replace_revoked and is_revoked(store, live)):
@@ -72,7 +80,8 @@ def _stage(store: CertificateStore, wanted: Enrollment, replace_revoked: bool = 
 def _undo(store: CertificateStore, error: Exception, status: dict[str, object]) -> None:
     """Settings that failed are kept only where a later run may finish the job."""
     live, staged = store.live(), store.next()
-    if staged is None or (isinstance(error, TryLater) and pending_order(staged).get("order")):
+    may_finish = isinstance(error, (TryLater, ExtraName))
+    if staged is None or (may_finish and pending_order(staged).get("order")):
         return
     if live is None and isinstance(error, ConfigError):
         store.abandon()

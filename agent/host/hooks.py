@@ -43,8 +43,17 @@ async def run_hook(what: str, command: str, values: dict[str, str], timeout: int
 
 
 async def deploy(store: CertificateStore) -> None:
-    """Run the deploy hook, unless it has already succeeded for the live certificate."""
+    """Give the group its files; run the deploy hook, unless it has succeeded for the live certificate."""
     live = store.live()
+    if live and live.settings.group:
+        try:
+            store.share(live.settings.group)
+        except (EnrollError, OSError) as error:
+            cause = getattr(error, "strerror", None) or str(error).partition("\n")[0].rstrip(".")
+            raise HookFailed(
+                f"{_NOT_DEPLOYED}: the group {live.settings.group} cannot be given the files: {cause}.\n"
+                "Check that the group exists, and that this user is in it"
+            ) from None
     if live is None or not live.settings.deploy_hook or is_deployed(store, live):
         return
     command, status, certificate = live.settings.deploy_hook, store.status(), live.certificate()

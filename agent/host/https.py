@@ -1,23 +1,27 @@
 """HTTPS to the CA: always verified, through a proxy where the environment names one."""
 
 import asyncio
-import os
 import ssl
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from functools import partial
 from time import monotonic
 from urllib.parse import unquote
 
 import urllib3
 from urllib3 import exceptions
+from urllib3.util import Url
 
 from agent.core.acme.replies import BadReply, ReplyLost, Response, quoted
-from agent.core.errors import ConfigError, EnrollError, TryLater
+from agent.core.errors import EnrollError, TryLater
+
+from .proxies import proxies_for
 
 MAX_REPLY_BYTES = 1 << 20
 TIMEOUT = 30  # seconds to connect, between bytes, and for a whole body
-MAX_EXCHANGE = 120  # seconds for everything, from looking up the name to the last byte
+POST_TIMEOUT = 120  # seconds for a reply to begin: a CA may validate or sign first, and stop if we hang up
+MAX_EXCHANGE = 180  # seconds for everything, from looking up the name to the last byte
 
 _OUT_OF_DATE = (9, 10)  # OpenSSL's codes for a certificate that is not yet, or no longer, valid
 
@@ -29,40 +33,44 @@ class Https:
         self._context = _context(roots)
         self._connections = connections
         self._turns = asyncio.Semaphore(connections)
-        self._pools: dict[str | None, urllib3.PoolManager] = {}
+        self._pools: dict[Url | None, urllib3.PoolManager] = {}
 
     async def request(self, method: str, url: str, body: bytes | None = None) -> Response:
         try:
-            host = urllib3.util.parse_url(url).netloc or ""
+            target = urllib3.util.parse_url(url)
         except exceptions.LocationValueError:
             raise BadReply(f"{quoted(url)} is not a URL") from None
         if not url.startswith("https://"):
             raise BadReply(f"{quoted(url)} is not an https URL")
-        proxy = _proxy_for(host)
-        if proxy not in self._pools:
-            self._pools[proxy] = self._new_pool(proxy)
-        try:
-            async with self._turns, asyncio.timeout(MAX_EXCHANGE):
-                return await _in_thread(lambda: _exchange(self._pools[proxy], method, url, body))
-        except (exceptions.HTTPError, OSError) as error:
-            raise _explain(error, host, proxy) from None
+        failures = []
+        routes: Sequence[Url | None] = proxies_for(target) or [None]
+        for proxy in routes:
+            if proxy not in self._pools:
+                self._pools[proxy] = self._new_pool(proxy)
+            try:
+                async with self._turns, asyncio.timeout(MAX_EXCHANGE):
+                    return await _in_thread(partial(_exchange, self._pools[proxy], method, url, body))
+            except exceptions.ProxyError as error:  # the CA has been sent nothing
+                failures.append(_explain(error, target.netloc or "", proxy))
+            except (exceptions.HTTPError, OSError) as error:
+                raise _explain(error, target.netloc or "", proxy) from None
+        raise failures[0]
 
     def close(self) -> None:
         for pool in self._pools.values():
             pool.clear()
 
-    def _new_pool(self, proxy: str | None) -> urllib3.PoolManager:
+    def _new_pool(self, proxy: Url | None) -> urllib3.PoolManager:
         if proxy is None:
             return urllib3.PoolManager(ssl_context=self._context, maxsize=self._connections)
-        try:
-            parsed = urllib3.util.parse_url(proxy)
-            # As Latin-1, which is how urllib3 encodes it again: the bytes pass unchanged.
-            login = urllib3.make_headers(proxy_basic_auth=parsed.auth and unquote(parsed.auth, "latin-1"))
-            return urllib3.ProxyManager(
-                proxy, proxy_headers=login, ssl_context=self._context, maxsize=self._connections
-            )
-        except exceptions.LocationValueError:
-            raise ConfigError("HTTPS_PROXY is not an http:// or https:// URL") from None
+        # As Latin-1, which is how urllib3 encodes it again: the bytes pass unchanged.
+        login = proxy.auth and unquote(proxy.auth if ":" in proxy.auth else proxy.auth + ":", "latin-1")
+        return urllib3.ProxyManager(
+            proxy.url,
+            proxy_headers=urllib3.make_headers(proxy_basic_auth=login),
+            ssl_context=self._context,
+            maxsize=self._connections,
+        )
 
 
 def _in_thread(work: Callable[[], Response]) -> asyncio.Future[Response]:
@@ -83,26 +91,23 @@ def _in_thread(work: Callable[[], Response]) -> asyncio.Future[Response]:
 def _context(roots: Sequence[bytes]) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     if not roots:
         context.load_default_certs()
+    add_roots(context, roots)
+    return context
+
+
+def add_roots(context: ssl.SSLContext, roots: Sequence[bytes]) -> int:
+    """Trust each one, self-signed or not. Returns how many OpenSSL could read."""
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    added = 0
     for root in roots:
         try:
             context.load_verify_locations(cadata=root)
         except ssl.SSLError:
             continue  # such as an ML-DSA root, which serves for chains only
-    return context
-
-
-def _proxy_for(host: str) -> str | None:
-    proxy = os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")
-    if not proxy:
-        return None
-    import urllib.request
-
-    if urllib.request.proxy_bypass(host):
-        return None
-    return proxy if "://" in proxy else f"http://{proxy}"
+        added += 1
+    return added
 
 
 def _exchange(pool: urllib3.PoolManager, method: str, url: str, body: bytes | None) -> Response:
@@ -116,7 +121,7 @@ def _exchange(pool: urllib3.PoolManager, method: str, url: str, body: bytes | No
         headers=headers,
         retries=False,
         redirect=False,
-        timeout=TIMEOUT,
+        timeout=urllib3.Timeout(connect=TIMEOUT, read=TIMEOUT if body is None else POST_TIMEOUT),
         preload_content=False,
     )
     deadline, data = monotonic() + TIMEOUT, bytearray()
@@ -138,11 +143,11 @@ def _exchange(pool: urllib3.PoolManager, method: str, url: str, body: bytes | No
     )
 
 
-def _explain(error: Exception, host: str, proxy: str | None) -> EnrollError:
+def _explain(error: Exception, host: str, proxy: Url | None) -> EnrollError:
     """Say which hop failed, and whether waiting can help."""
     cause = error.args[0] if isinstance(error, exceptions.SSLError) else error.__cause__ or error
     if isinstance(error, exceptions.ProxyError):
-        hop = urllib3.util.parse_url(proxy or "").netloc
+        hop = proxy and proxy.netloc
         cause = error.original_error.__cause__ or error.original_error
         return TryLater(
             f"cannot reach {host} through the proxy {hop}: {quoted(cause)}.\nCheck HTTPS_PROXY and NO_PROXY"

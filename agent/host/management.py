@@ -1,9 +1,11 @@
 """What an operator does by hand: revoke or remove a certificate, and look after the account."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack, asynccontextmanager
 
 from agent.core.acme import revocation
+from agent.core.acme.invitations import denies_account
+from agent.core.acme.replies import Problem
 from agent.core.errors import ConfigError, EnrollError
 from agent.core.interfaces import Clock
 from hsm import SigningKey
@@ -11,8 +13,8 @@ from hsm import SigningKey
 from . import keys
 from .accounts import Connection, connect
 from .options import parse_url
+from .state.account_folders import ca_notes, present_url
 from .state.directory import State
-from .state.records import FileNotes
 from .state.store import CertificateStore
 
 
@@ -35,12 +37,24 @@ async def revoke(
                         raise ConfigError("an ML-KEM key cannot sign.\nLeave out --by-certificate-key")
                     await revocation.revoke(connection.session, leaf, reason, key, None)
             else:
-                account = await connection.account()
-                await revocation.revoke(connection.session, leaf, reason, account.key, await account.url())
+                await _revoke_by_account(connection, leaf, reason)
         if live and leaf == ours:
             store.abandon()
             serial = live.certificate().serial.hex()
             store.status().set(revoked=serial, failures=None, last_error=None, next_check=None)
+
+
+async def _revoke_by_account(connection: Connection, leaf: bytes, reason: str) -> None:
+    """Any of the accounts may be the one that ordered it."""
+    denials = []
+    for account in await connection.accounts():
+        try:
+            return await revocation.revoke(connection.session, leaf, reason, account.key, await account.url())
+        except Problem as problem:
+            if not denies_account(problem):
+                raise
+            denials.append(problem)
+    raise denials[0]
 
 
 async def remove(store: CertificateStore) -> None:
@@ -51,15 +65,22 @@ async def remove(store: CertificateStore) -> None:
 
 
 @asynccontextmanager
-async def existing_account(state: State, ca: str | None, clock: Clock) -> AsyncIterator[Connection]:
-    """A connection to the CA at `ca`, or to the only one, where this state directory has an account."""
-    notes = [FileNotes(folder / "ca.json", spare=True) for folder in state.accounts.glob("*")]
+async def existing_account(
+    state: State, ca: str | None, clock: Clock, roots: Sequence[bytes] = ()
+) -> AsyncIterator[Connection]:
+    """A connection to the CA at `ca`, or to the only one, where this state directory has an account.
+
+    `roots` are used in place of the remembered ones, and are not remembered.
+    """
+    notes = [ca_notes(folder) for folder in state.accounts.glob("*")]
     known = sorted(note.get("directory") for note in notes if note.get("account"))
-    chosen = [url for url in known if ca is None or url == parse_url(ca)]
+    chosen = [url for url in known if ca is None or url == present_url(state, parse_url(ca))]
     if len(chosen) != 1:
         choices = f".\nPass --ca with one of: {', '.join(known)}" if known else ""
         raise ConfigError(f"{state.root} has {'several accounts' if chosen else 'no such account'}{choices}")
-    async with state.locked(), connect(state, chosen[0], clock) as connection:
-        before = connection.key_place()
-        yield connection
-        keys.sweep(state, [before])
+    async with state.locked():
+        with ExitStack() as resources:
+            connection = Connection(state, chosen[0], clock, roots, resources)
+            before = connection.key_place()
+            yield connection
+            keys.sweep(state, [before])

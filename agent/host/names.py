@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,6 +12,14 @@ from agent.core.errors import ConfigError
 from hsm.userfiles.text import read_text
 
 _TYPES = ("dns", "ip", *identifiers.DEVICE_TYPES)
+
+_LABELLED = re.compile(r"([\w-]{1,20})\s*[:=]\s*([^\s=]\S*)")
+_TABLE_HEADING = re.compile(r"^\s*Key +Value\s*$", re.MULTILINE)
+# Ours, OpenBao's, and those of certbot's options.
+_LABELS = {
+    **dict.fromkeys(("kid", "id", "eabkid"), "kid"),
+    **dict.fromkeys(("key", "eabhmackey"), "key"),
+}
 
 
 def parse_identifier(text: str) -> str:
@@ -60,19 +69,47 @@ def _dns_name(text: str) -> str:
 def read_invitation(file: Path, kid: str | None) -> tuple[str, bytes]:
     """The (kid, secret) of an external account binding.
 
-    The file holds the secret in base64url or base64, or the JSON that `pkenroll ca invite --json` prints.
+    The file holds the secret alone, in base64url or base64, or both values as a CA prints them: in JSON, or
+    each on a line after its label.
     """
     text = read_text(file)
-    if "{" in text:  # whatever was pasted around it
-        try:
-            document = json.loads(text[text.index("{") : text.rfind("}") + 1])
-            text, kid = document["key"].strip(), kid or str(document["kid"])
-        except (ValueError, KeyError, AttributeError, RecursionError):
-            raise ConfigError(f'{file} is not an invitation: JSON with "kid" and "key"') from None
+    if fields := _json_fields(text, file) if "{" in text else _labelled_fields(text):
+        if "key" not in fields or not (kid or fields.get("kid")):
+            raise ConfigError(f'{file} is not an invitation: it needs both "kid" and "key"')
+        text, kid = fields["key"], kid or fields["kid"]
     secret = decode_secret(text, str(file))
     if not kid:
         raise ConfigError(f"{file} holds only the invitation's key.\nPass its identifier with --eab-kid")
     return kid.strip(), secret
+
+
+def _json_fields(text: str, file: Path) -> dict[str, str]:
+    try:
+        document = json.loads(text[text.index("{") : text.rfind("}") + 1])  # whatever was pasted around it
+        pairs = document.get("data", document).items()  # OpenBao wraps its replies
+        found = _fields((label, str(value)) for label, value in pairs if type(value) in (str, int))
+    except (ValueError, AttributeError, RecursionError):
+        found = {}
+    if "key" not in found:
+        raise ConfigError(f'{file} is not an invitation: JSON with "kid" and "key"')
+    return found
+
+
+def _labelled_fields(text: str) -> dict[str, str]:
+    if heading := _TABLE_HEADING.search(text):  # OpenBao's
+        rows = (line.split() for line in text[heading.end() :].splitlines())
+        return _fields((row[0], row[1]) for row in rows if len(row) == 2)
+    lines = (_LABELLED.fullmatch(line.strip()) for line in text.splitlines())
+    return _fields((line[1], line[2].strip("\"'")) for line in lines if line)
+
+
+def _fields(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for label, value in pairs:
+        field = _LABELS.get(re.sub("[-_]", "", label.lower()))
+        if field and found.setdefault(field, value.strip()) != value.strip():
+            raise ConfigError("the file holds more than one invitation.\nKeep one in it")
+    return found
 
 
 def decode_secret(text: str, origin: str) -> bytes:

@@ -3,19 +3,24 @@
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from agent.core.errors import ConfigError, Refused
 from agent.core.holder.order import check_options
+from agent.core.identifiers import split
+from hsm.errors import BadInput
 from hsm.userfiles.pem import read_certificates
 from hsm.userfiles.settings import Table, parse_address, parse_duration, suggestion
 from hsm.userfiles.text import read_value
 
 from .accounts import AccountSettings
+from .common_name import common_name
 from .enrollment import Enrollment
 from .names import decode_secret, parse_identifiers, read_invitation
+from .state.access import check_group
 from .state.directory import State, check_name
 from .state.settings import PROOFS, Settings
 
@@ -25,7 +30,11 @@ _SOLVERS = ("http_01", "webroot", "dns_hook", "tls_alpn_01")
 
 _BAD_TEXT = (
     # Python keeps an argument's stray bytes as surrogates, which cannot be sent.
-    (("ca", "id", "contact", "eab_kid", "preferred_root"), "[\ud800-\udfff]", "is not UTF-8 text"),
+    (
+        ("ca", "id", "accept_name", "contact", "eab_kid", "preferred_root"),
+        "[\ud800-\udfff]",
+        "is not UTF-8 text",
+    ),
     (("deploy_hook", "dns_hook"), "[\xa0\u200b]", "holds a special space, as from a web page.\nRetype it"),
 )
 
@@ -35,15 +44,22 @@ def _key(table: Table, key: str) -> str:
     return text if text.lower().startswith(("pkcs11:", "tpm:")) else str(table.path(key))
 
 
+def _group(table: Table, key: str) -> str:
+    with suppress(BadInput):
+        return str(table.integer(key))
+    return table.text(key)
+
+
 # option: how it is read from a file
 _OPTIONS: dict[str, Callable[[Table, str], object]] = {
     **dict.fromkeys(("state", "trust", "eab_key_file", "webroot", "serial_file"), Table.path),
     **dict.fromkeys(("name", "ca", "key_type", "proof", "eab_kid", "profile", "preferred_root"), Table.text),
     **dict.fromkeys(("http_01", "tls_alpn_01", "dns_hook", "dns_resolver", "dns_wait"), Table.text),
     **dict.fromkeys(("deploy_hook", "hook_timeout"), Table.text),
-    **dict.fromkeys(("agree_tos", "attest", "with_csr"), Table.flag),
-    **dict.fromkeys(("id", "contact"), Table.texts),
+    **dict.fromkeys(("agree_tos", "attest", "with_csr", "common_name"), Table.flag),
+    **dict.fromkeys(("id", "contact", "accept_name"), Table.texts),
     **dict.fromkeys(("key", "account_key"), _key),
+    "group": _group,
 }
 
 
@@ -127,6 +143,7 @@ def _settings(options: dict[str, Any]) -> Settings:
     plain = (
         "key",
         "with_csr",
+        "common_name",
         "profile",
         "preferred_root",
         "attest",
@@ -140,6 +157,12 @@ def _settings(options: dict[str, Any]) -> Settings:
     }
     if values.get("hook_timeout") == 0:
         raise ConfigError("--hook-timeout must be at least 1s: a hook always has a time limit")
+    if "group" in options:
+        values["group"] = check_group(options["group"])
+    if options.get("accept_name"):
+        values["accept_names"] = parse_identifiers(_with_serial(options, "accept_name"))
+    if options.get("common_name"):
+        common_name([split(identifier) for identifier in identifiers])
     if "webroot" in options:
         values["webroot"] = str(Path(options["webroot"]).absolute())
     return Settings(parse_url(options["ca"]), identifiers, options.get("key_type", ""), proof=proof, **values)
@@ -151,8 +174,12 @@ def _identifiers(options: dict[str, Any]) -> list[str]:
         raise ConfigError(
             f"--serial-file and {SERIAL} in an --id go together, as in --id 'dns:{SERIAL}.example'"
         )
-    serial = read_value(Path(options["serial_file"])) if "serial_file" in options else ""
-    return parse_identifiers(text.replace(SERIAL, serial) for text in texts)
+    return parse_identifiers(_with_serial(options, "id"))
+
+
+def _with_serial(options: dict[str, Any], name: str) -> list[str]:
+    serial = read_value(Path(options["serial_file"])) if "serial_file" in options else SERIAL
+    return [text.replace(SERIAL, serial) for text in options[name]]
 
 
 def _check_solver(options: dict[str, Any], proof: str) -> None:

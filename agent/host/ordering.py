@@ -4,11 +4,12 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 
-from agent.core.acme import flow
 from agent.core.acme.request import Request
 from agent.core.errors import EnrollError, TryLater
+from agent.core.holder.certificate import Certificate
 from agent.core.holder.dialects import DIALECTS, Dialect
 from agent.core.holder.local import LocalHolder
+from agent.core.identifiers import split
 from agent.core.interfaces import Attester
 from hsm import HsmError, Key
 from hsm.algorithms import algorithm
@@ -18,6 +19,7 @@ from hsm.keys import Backend
 from . import keys
 from .accounts import Connection
 from .chain import check_chain
+from .common_name import CommonNameHolder
 from .draft05 import Draft05
 from .solvers import solver_for
 from .state.generation import Generation
@@ -29,16 +31,29 @@ log = logging.getLogger("pkenroll")
 
 
 class HostRequest(Request):
-    def __init__(self, settings: Settings, roots: Sequence[bytes], replaces: str | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        roots: Sequence[bytes],
+        replaces: str | None = None,
+        live: Certificate | None = None,
+    ) -> None:
         solver = solver_for(settings)
         super().__init__(
-            dialect_of(settings), settings.profile, replaces, solver, settings.attest, settings.preferred_root
+            dialect_of(settings),
+            settings.profile,
+            replaces,
+            solver,
+            settings.attest,
+            settings.preferred_root,
+            live=live,
         )
         self._roots = roots
+        self._accepted = [split(name) for name in settings.accept_names or ()]
         self.dialects = DIALECTS | ({self.dialect.name: self.dialect} if self.dialect else {})
 
-    def check_chain(self, chain: list[bytes], identifiers: list[tuple[str, str]]) -> None:
-        check_chain(chain, identifiers, self._roots)
+    def check_chain(self, chain: list[bytes], identifiers: list[tuple[str, str]]) -> list[bytes]:
+        return check_chain(chain, identifiers, self._roots, accepted=self._accepted)
 
     def progress(self, text: str) -> None:
         log.info("%s", text)
@@ -58,11 +73,16 @@ def pending_order(staged: Generation) -> FileNotes:
     return FileNotes(staged.folder / "order.json")
 
 
-async def obtain(store: CertificateStore, settings: Settings, connection: Connection) -> None:
-    """Order a certificate, or resume the pending order, and make it live."""
+async def obtain(
+    store: CertificateStore, settings: Settings, connection: Connection, force: bool = False
+) -> None:
+    """Order a certificate, or resume the pending order, and make it live.
+
+    Only `force` orders again before its time after the CA issued a certificate that was refused.
+    """
     state, live = store.state, store.live()
     replaces = live.certificate().identifier if live and live.settings.ca == settings.ca else None
-    request = HostRequest(settings, connection.roots, replaces)
+    request = HostRequest(settings, connection.roots, replaces, live.certificate() if live else None)
     places = [generation.settings.key for generation in store.generations()]
     with closing(open_backend(settings.key, state.root)) as backend:
         kept = _kept_key(store, settings, backend) if settings.keep_key else None
@@ -71,12 +91,14 @@ async def obtain(store: CertificateStore, settings: Settings, connection: Connec
             store, settings, backend.record_name, lambda r: keys.how_held(backend, r), connection.session.now
         )
         attester = await _attester(store, backend, connection) if settings.attest else None
-        holder = LocalHolder(
+        holder = (CommonNameHolder if settings.common_name else LocalHolder)(
             settings.ids, algorithm(settings.key_type), backend, sink, kept, attester, request.dialects
         )
         notes = pending_order(staged)
+        if force and (notes.get("order") or {}).get("refused"):
+            notes.set(order=None)
         try:
-            await flow.enroll(await connection.account_for(kept), holder, request, notes)
+            await connection.order(holder, request, notes, kept)
         except (EnrollError, HsmError) as error:
             # The key stays for an order that can be resumed, unless the key may be what failed.
             is_spent = isinstance(error, HsmError) or not notes.get("order")

@@ -6,8 +6,10 @@ neither delays a renewal for long nor causes one.
 
 import logging
 from contextlib import suppress
+from dataclasses import replace
 
 from agent.core.acme import renewal_info, schedule
+from agent.core.acme.replies import NotYetValid
 from agent.core.errors import EnrollError, TryLater
 from agent.core.interfaces import Clock
 from hsm import HsmError
@@ -16,6 +18,7 @@ from . import hooks
 from .accounts import AccountSettings, Connection, connect
 from .health import CLOCK_SLACK, history, is_revoked, timestamp
 from .ordering import obtain
+from .state.account_folders import present_url
 from .state.generation import Generation
 from .state.records import Damaged
 from .state.store import CertificateStore
@@ -51,8 +54,15 @@ async def renew_if_due(
 
 
 def repair(store: CertificateStore) -> None:
+    """Put right what damage, or an `account move` that was cut short, has left."""
+    for generation in store.generations():
+        if url := generation.settings.ca:
+            generation.change_settings(replace(generation.settings, ca=present_url(store.state, url)))
     if repaired := store.repair():
         log.warning("%s", repaired)
+    with suppress(*FAILURES):  # at once, since systemd resets the folder's mode; deploying reports a failure
+        if (live := store.live()) and live.settings.group:
+            store.share(live.settings.group)
 
 
 async def _check_and_order(store: CertificateStore, connection: Connection, force: bool) -> bool:
@@ -68,7 +78,9 @@ async def _check_and_order(store: CertificateStore, connection: Connection, forc
     if live and live.settings.ca == connection.session.directory_url:
         await connection.session.directory()  # an outage says nothing against new settings
     try:
-        await obtain(store, store.settings(), connection)
+        await obtain(store, store.settings(), connection, force)
+    except NotYetValid:
+        raise
     except Exception:
         now = connection.session.now() or 0
         if (
@@ -114,11 +126,15 @@ def _record_decision(
     certificate, session = live.certificate(), connection.session
     local, now = session.clock.now() or 0, session.now() or 0
     decision = schedule.decide(certificate, now, history(store, live), window, again)
+    wait = decision.wait
+    if local + CLOCK_SLACK < certificate.not_before:
+        # One of the two clocks is wrong. If it was the CA's, a reply that comes soon will show that.
+        wait = min(wait, max(schedule.FIRST_RETRY, now - (live.received or 0)))
     store.status().set(
         serial=certificate.serial.hex(),
         renew_at=decision.renew_at,
         checked=local,
-        next_check=local + max(decision.wait, schedule.SHORTEST_CHECK),
+        next_check=local + max(wait, schedule.SHORTEST_CHECK),
         skew=now - local if abs(now - local) > CLOCK_SLACK else None,
     )
     return decision
@@ -146,10 +162,12 @@ def _record_failure(store: CertificateStore, clock: Clock, error: Exception) -> 
     )
     failed = schedule.History(failures=failures, retry_after=getattr(error, "retry_after", 0))
     delay = schedule.decide(certificate, now, failed, seed=seed).wait
+    if isinstance(error, NotYetValid):  # nothing has failed
+        failures, delay = 0, error.retry_after
     serial = certificate.serial.hex() if certificate else None
     try:
         status.set(
-            failures=failures,
+            failures=failures or None,
             last_error=describe(error),
             checked=now,
             next_check=now + delay,

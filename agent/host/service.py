@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 
 from agent.core.acme import schedule
+from agent.core.acme.replies import NotYetValid
 from agent.core.interfaces import Clock
 
 from . import hooks
@@ -50,6 +51,9 @@ async def _check_renewal(store: CertificateStore, clock: Clock, look: bool) -> i
     try:
         if (look or seconds_to_wait(store, clock.now() or 0) == 0) and await renew(store, clock, look=look):
             log.info("a new certificate is live", extra=fields)
+    except NotYetValid as wait_for_start:
+        log.info("%s", wait_for_start, extra=fields)
+        least = schedule.FIRST_RETRY
     except Exception as error:
         # One certificate's surprise must not end the renewal of the others, or its own.
         log.error("%s", describe(error), extra=fields, exc_info=not isinstance(error, FAILURES))

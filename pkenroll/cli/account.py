@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from agent.host.accounts import Connection
 
 _ca_option = click.option("--ca", metavar="URL", help="Which account, if there are several.")
+_trust_option = click.option(
+    "--trust", type=click.Path(dir_okay=False, path_type=Path), help="The CA's roots from now on, PEM or DER."
+)
 
 
 @click.group()
@@ -27,16 +30,19 @@ def _with_account(
     ca: str | None,
     as_json: bool,
     act: Callable[["Connection"], Awaitable[dict[str, Any]]],
+    trust: Path | None = None,
 ) -> None:
     import asyncio
 
     from agent.host.clock import SystemClock
     from agent.host.management import existing_account
+    from hsm.userfiles.pem import read_certificates
 
     from . import logs
 
     async def work() -> dict[str, Any]:
-        async with existing_account(State(state), ca, SystemClock()) as connection:
+        roots = read_certificates(trust) if trust else ()
+        async with existing_account(State(state), ca, SystemClock(), roots) as connection:
             return await act(connection)
 
     logs.start()
@@ -46,7 +52,22 @@ def _with_account(
 
 async def _change(connection: "Connection", changes: dict[str, Any]) -> dict[str, Any]:
     ours = await connection.account()
-    found = await ours.update(changes)
+    return await _describe(connection, await ours.update(changes))
+
+
+async def _after(connection: "Connection", done: str) -> dict[str, Any]:
+    """The account, after a change that stands whether or not the CA will show it."""
+    from agent.core.errors import EnrollError
+
+    try:
+        return await _change(connection, {})
+    except EnrollError as error:
+        output.note(f"warning: {done}, but the CA then did not show the account: {error}")
+        return await _describe(connection, {})
+
+
+async def _describe(connection: "Connection", found: dict[str, Any]) -> dict[str, Any]:
+    ours = await connection.account()
     return {
         "url": await ours.url(),
         "status": found.get("status"),
@@ -69,22 +90,33 @@ def show(state: Path | None, ca: str | None, as_json: bool) -> None:
 @_ca_option
 @click.option("--contact", metavar="EMAIL", multiple=True, help="A contact; may be repeated.")
 @click.option("--no-contact", is_flag=True, help="Remove every contact.")
+@_trust_option
 @output.json_option
 def update(
-    state: Path | None, ca: str | None, contact: tuple[str, ...], no_contact: bool, as_json: bool
+    state: Path | None,
+    ca: str | None,
+    contact: tuple[str, ...],
+    no_contact: bool,
+    trust: Path | None,
+    as_json: bool,
 ) -> None:
-    """Replace the account's contacts."""
+    """Replace the account's contacts, or the roots that are trusted for its CA."""
     from agent.host.options import parse_contacts
 
-    if bool(contact) == no_contact:
-        raise click.UsageError("pass either --contact or --no-contact")
+    if (contact and no_contact) or not (contact or no_contact or trust):
+        raise click.UsageError("pass either --contact or --no-contact, or pass --trust")
 
     async def act(connection: "Connection") -> dict[str, Any]:
+        if trust:
+            await connection.session.directory()  # roots that cannot verify the CA would end renewal
+            connection.notes.set(roots=connection.stored_roots())
+        if not (contact or no_contact):
+            return await _after(connection, "the roots are replaced")
         document = await _change(connection, {"contact": parse_contacts(contact)})
         connection.notes.set(contacts=parse_contacts(contact))
         return document
 
-    _with_account(state, ca, as_json, act)
+    _with_account(state, ca, as_json, act, trust)
 
 
 @account.command()
@@ -99,9 +131,27 @@ def rollover(state: Path | None, ca: str | None, account_key: str | None, as_jso
 
     async def act(connection: "Connection") -> dict[str, Any]:
         await connection.roll_over(account_key)
-        return await _change(connection, {})
+        return await _after(connection, "the key is changed")
 
     _with_account(state, ca, as_json, act)
+
+
+@account.command()
+@state_option
+@_ca_option
+@click.option("--to", metavar="URL", required=True, help="The same CA's new ACME directory.")
+@_trust_option
+@output.json_option
+def move(state: Path | None, ca: str | None, to: str, trust: Path | None, as_json: bool) -> None:
+    """Follow the CA to a new address, keeping the account, its names and every key."""
+    from agent.host import moving
+    from agent.host.options import parse_url
+
+    async def act(connection: "Connection") -> dict[str, Any]:
+        url = await moving.move(State(state), connection, parse_url(to))
+        return {"url": url, "directory": parse_url(to)}
+
+    _with_account(state, ca, as_json, act, trust)
 
 
 @account.command()

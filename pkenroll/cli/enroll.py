@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from . import output
-from .state_options import config_option, state_option
+from .state_options import config_option, group_option, state_option
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -41,8 +41,12 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("--proof", metavar="KIND", help="auto (default), pk-01, pop-01, pk-01-05 or csr.")
 @click.option("--with-csr", is_flag=True, help="With pk-01-05: also finalize with a CSR.")
+@click.option("--common-name", is_flag=True, help="Repeat the first name as the common name of a CSR.")
+@click.option(
+    "--accept-name", metavar="ID", multiple=True, help="A name that the CA may add; may be repeated."
+)
 @click.option("--eab-kid", metavar="KID", help="The invitation's identifier.")
-@click.option("--eab-key-file", type=_FILE, help="The invitation's key, or the JSON from `ca invite --json`.")
+@click.option("--eab-key-file", type=_FILE, help="The output of `ca invite`, or the invitation's key alone.")
 @click.option("--agree-tos", is_flag=True, help="Agree to the CA's terms of service.")
 @click.option("--contact", metavar="EMAIL", multiple=True, help="A contact for a new account.")
 @click.option("--account-key", metavar="FILE|URI", help="The key of a new account, or where to make it.")
@@ -61,6 +65,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("--tls-alpn-01", metavar="HOST:PORT", help="Answer tls-alpn-01 on this address.")
 @click.option("--attest", is_flag=True, help="Answer device-attest-01 with the TPM or token of --key.")
+@group_option
 @click.option("--deploy-hook", metavar="COMMAND", help="Run this when a new certificate is live.")
 @click.option("--hook-timeout", metavar="DURATION", help="The time limit of a hook. Default: 5m.")
 @click.option(

@@ -12,6 +12,9 @@ state_option = click.option(
 )
 name_option = click.option("--name", default="default", show_default=True, help="The certificate's name.")
 any_name_option = click.option("--name", help="Only this certificate. Default: all.")
+group_option = click.option(
+    "--group", metavar="GROUP", help="This group may read the live files, after every renewal too."
+)
 config_option = click.option(
     "--config",
     type=click.Path(dir_okay=False, path_type=Path),

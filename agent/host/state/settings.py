@@ -5,6 +5,9 @@ from typing import Any
 
 PROOFS = ("auto", "pk-01", "pop-01", "pk-01-05", "csr")
 
+_OPTIONAL = ("group", "accept_names", "common_name")  # stored only if set: release 0.1.0 does not know them
+_AFTER_ISSUANCE = ("deploy_hook", "hook_timeout", "group", "accept_names")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -28,10 +31,13 @@ class Settings:
     attest: bool = False
     deploy_hook: str | None = None
     hook_timeout: int = 300
+    group: str | None = None
+    accept_names: list[str] | None = None
+    common_name: bool = False
 
     def stored(self) -> dict[str, Any]:
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if value or name not in _OPTIONAL}
 
     def same_order(self, other: "Settings") -> bool:
         """Whether they differ at most in what happens after issuance."""
-        return self == replace(other, deploy_hook=self.deploy_hook, hook_timeout=self.hook_timeout)
+        return self == replace(other, **{name: getattr(self, name) for name in _AFTER_ISSUANCE})

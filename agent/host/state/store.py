@@ -7,6 +7,7 @@ live/NAME               a link to the live generation
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from agent.core.errors import EnrollError
@@ -89,6 +90,9 @@ class CertificateStore:
         previous = self._live_number()
         self._keep_spare(generation)
         durable.make_folder(self.state.live, 0o755)
+        with suppress(EnrollError, OSError):  # deploying reports it; the old pair must not be left to expire
+            if any(each.settings.group for each in self.generations()):
+                self.share(generation.settings.group)
         aside = self.state.live / f".{self.name}.new"
         aside.unlink(missing_ok=True)
         aside.symlink_to(Path("..", self.state.certificates.name, self.name, generation.folder.name))
@@ -96,6 +100,19 @@ class CertificateStore:
         durable.sync_folder(self.state.live)
         if previous:
             self._remove([number for number in self._numbers() if number < min(previous, generation.number)])
+
+    def share(self, group: str | None) -> None:
+        """Let this group read the issued pairs. None takes back what a group was given."""
+        from .access import share
+
+        way = (self.state.root, self.state.live, self.state.certificates, self.folder)
+        share([generation for generation in self.generations() if generation.is_issued()], group, way)
+
+    def change_settings(self, live: Generation, settings: Settings) -> None:
+        """For settings that need no new certificate."""
+        if live.settings.group and not settings.group:
+            self.share(None)
+        live.change_settings(settings)
 
     def repair(self) -> str | None:
         """If the live pair is damaged or unlinked, make the newest sound pair live. Says what was done."""
