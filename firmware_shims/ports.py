@@ -38,5 +38,9 @@ class Port:
 def _open_uart(uart: "dict[str, int]", buffer: int) -> "Any":
     machine: "Any" = __import__("machine")
     options = {name: machine.Pin(value) if name in ("tx", "rx") else value for name, value in uart.items()}
-    # The ESP32 needs a buffer larger than its 128-byte hardware queue.
-    return machine.UART(options.pop("id"), rxbuf=max(buffer, 256), **options)
+    return machine.UART(options.pop("id"), rxbuf=receive_buffer(buffer), **options)
+
+
+def receive_buffer(buffer: int) -> int:
+    """The ESP32 needs one that is larger than its 128-byte hardware queue."""
+    return max(buffer, 256)

@@ -6,9 +6,11 @@ import os
 from agent.core.acme.replies import quoted
 from agent.core.errors import ConfigError
 from board_configs import ARCHITECTURES, Board
+from firmware_shims.ports import receive_buffer
 
 from .bundle import sign_of
-from .repl import BoardError, Repl
+from .console import BoardError
+from .repl import Repl
 
 _MPY_VERSION = (6, 3)
 _FIRST_THUMB = ARCHITECTURES["armv6m"]
@@ -46,11 +48,12 @@ def check_firmware(repl: Repl, board: Board) -> str:
     return _dotted(version)
 
 
-def check_uart(repl: Repl, uart: dict[str, int] | None) -> None:
+def check_uart(repl: Repl, uart: dict[str, int] | None, buffer: int) -> None:
     """Only the firmware knows which pins a UART can have, and a board with wrong ones could tell nobody."""
     if not uart:
         return
     options = [f"{name}=machine.Pin({uart[name]})" for name in ("tx", "rx") if name in uart]
+    options.append(f"rxbuf={receive_buffer(buffer)}")
     call = f"machine.UART({uart['id']}, baudrate={uart['baudrate']}, {', '.join(options)})"
     repl.run(f"import machine\n_e = ''\ntry:\n {call}\nexcept Exception as _x:\n _e = repr(_x)")
     if refusal := repl.value("_e"):
@@ -59,13 +62,15 @@ def check_uart(repl: Repl, uart: dict[str, int] | None) -> None:
         )
 
 
+def has_module(repl: Repl, name: str) -> bool:
+    return "<absent>" not in repl.run(f"try:\n __import__({name!r})\nexcept ImportError:\n print('<absent>')")
+
+
 def check_modules(repl: Repl, parts: frozenset[str]) -> None:
     """A board that is about to be locked or deployed must not find out later that something is missing."""
     for part in sorted(parts):
         for module in (".".join(sign_of(part).with_suffix("").parts), *_FIRMWARE_MODULES.get(part, ())):
-            if repl.run(f"try:\n __import__({module!r})\nexcept ImportError:\n print('<absent>')").count(
-                "<absent>"
-            ):
+            if not has_module(repl, module):
                 raise ConfigError(
                     f"this firmware lacks the module {module}, which these settings need.\n"
                     "Use other firmware, or other settings"

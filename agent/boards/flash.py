@@ -9,7 +9,7 @@ from agent.core.errors import ConfigError
 from agent.core.identifiers import DEVICE_TYPES
 from board_configs import Board
 
-from . import checks, install
+from . import advice, checks, install
 from .bundle import Features, build_parts
 from .install import STATE
 from .repl import Repl, open_repl
@@ -32,12 +32,16 @@ _STORED = f"read_map(Record('{STATE}/settings'))"
 
 @dataclass(frozen=True)
 class Provisioning:
-    """`settings` gets the serial, which defaults to the chip's. `certify` gets an SPKI and identifiers."""
+    """`settings` gets the serial, which defaults to the chip's. `certify` gets an SPKI and identifiers.
+
+    `issuers` are the CA certificates that the board's chain will hold, where they are known.
+    """
 
     features: Features
     settings: Callable[[str], dict[str, Any]]
     serial: str | None = None
     certify: Callable[[bytes, Sequence[str]], list[bytes]] | None = None
+    issuers: Sequence[bytes] = ()
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ def flash(
     report: Callable[[str], None],
 ) -> Flashed:
     """Without `provisioning` only the code is replaced. `frozen` says that the firmware has the code."""
-    with open_repl(port, board.baud) as repl:
+    with open_repl(port, board.baud, report) as repl:
         firmware = checks.check_firmware(repl, board)
         if lock and not repl.value("hasattr(__import__('machine'), 'reset')"):
             raise ConfigError("this firmware cannot reset itself, which the lock needs.\nLeave out --lock")
@@ -72,7 +76,7 @@ def flash(
             serial = provisioning.serial or _chip_serial(repl)
             settings = provisioning.settings(serial)
             parts = provisioning.features.parts(board) | parts & _KEY_PARTS
-            checks.check_uart(repl, settings.get("link", {}).get("uart"))
+            checks.check_uart(repl, settings.get("link", {}).get("uart"), board.buffer)
         elif not repl.exists(STATE):
             raise _not_provisioned()
         elif not frozen and not parts & _ROLE_PARTS:
@@ -97,6 +101,12 @@ def flash(
         key_types = [name for name, _ in _stored(repl, "keys") or [(key_type, None)]]
         repl.run(f"_d = Device('{STATE}')")
         attests, has_certificate = repl.value("(_d.attests, bool(_d.chain()))")
+        issuers = provisioning.issuers if provisioning else ()
+        for warning in (
+            *advice.about_memory(repl, parts),
+            *advice.about_tls(repl, board.network != "none", key_types, issuers),
+        ):
+            report(warning)
         install.write_launchers(repl, lock, report)
         repl.restart()
     return Flashed(

@@ -2,24 +2,24 @@
 
 import ast
 import hashlib
-import io
+import re
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from agent.core.acme.replies import quoted
-from agent.core.errors import ConfigError, EnrollError
 
+from . import console
+from .console import BoardError
 from .sources import PACKAGES
 
-ENTER_ATTEMPTS = 3  # opening the port may reset the board, which then misses the first
-ENTER_TIMEOUT = 4  # seconds
-RUN_TIMEOUT = 30
+RUN_TIMEOUT = 60  # seconds
 MAX_DEPTH = 8
 
 _CHUNK = 512
 _FOLDER = 0x4000
+_PLACE = re.compile(r'^  File "([\w/]+\.py)", line \d+, in (\w+)$', re.MULTILINE)
 _FULL = ("OSError: 28", "ENOSPC", "EACCES")  # FAT gives the last when it has no room for a folder
 
 # Without the threshold, what lasts is strewn among garbage, and a heap that is half free has no gap of 2 KB.
@@ -36,33 +36,17 @@ gc.threshold(gc.mem_free() // 64)
 """
 
 
-class BoardError(EnrollError):
-    """The board did not answer, or did not do as it was told."""
-
-
 class Repl:
     """Paths are relative to the folder that the board starts in. `is_unix` says that it cannot be reset."""
 
-    def __init__(self, transport: Any) -> None:
+    def __init__(self, transport: Any, report: Callable[[str], None]) -> None:
         self._transport = transport
-        self._enter(soft_reset=False)
-        self.run("import gc, os, sys")
+        console.interrupt(transport, report)
+        self.run(console.DISARM_WATCHDOG)
         self.is_unix = self.value("sys.platform") in ("linux", "darwin")
         if not self.is_unix:
-            self._enter(soft_reset=True)  # stops the application's timers, and frees its memory
-            self.run("import gc, os, sys")
-
-    def _enter(self, soft_reset: bool) -> None:
-        from mpremote.transport import TransportError
-
-        for _ in range(ENTER_ATTEMPTS):
-            with suppress(TransportError), redirect_stdout(io.StringIO()):
-                self._transport.enter_raw_repl(soft_reset, timeout_overall=ENTER_TIMEOUT)
-                return
-        raise BoardError(
-            f"no MicroPython REPL answers on {self._transport.device_name}.\n"
-            "Check the port and the firmware. A board with a locked console must be erased first"
-        )
+            console.soft_reset(transport, report)  # stops the application's timers, and frees its memory
+            self.run(console.DISARM_WATCHDOG)  # boot.py may have started it again
 
     def run(self, code: str) -> str:
         """What the code prints. The code itself, which may hold secrets, appears in no error."""
@@ -80,7 +64,9 @@ class Repl:
                     "the board ran out of memory.\n"
                     "Reset it and flash again. If that fails too, give it fewer roots or identifiers"
                 )
-            raise BoardError(f"the board failed: {cause}")
+            places = _PLACE.findall("\n".join(lines))
+            place = " in {1} ({0})".format(*map(quoted, places[-1])) if places else ""
+            raise BoardError(f"the board failed{place}: {cause}")
         return str(printed.decode(errors="replace"))
 
     def value(self, expression: str) -> Any:
@@ -175,24 +161,21 @@ class Repl:
 
 
 @contextmanager
-def open_repl(port: str, baud: int) -> Iterator[Repl]:
+def open_repl(port: str, baud: int, report: Callable[[str], None] = lambda _: None) -> Iterator[Repl]:
     from mpremote.transport import TransportError
-    from mpremote.transport_serial import SerialTransport
 
-    try:
-        transport = SerialTransport(port, baud, timeout=ENTER_TIMEOUT)
-    except (TransportError, ValueError):
-        raise ConfigError(
-            f"cannot open {port}.\nCheck its name, its permissions, and that no gateway has it open"
-        ) from None
+    transport = console.open_port(port, baud, report)
     try:
         transport.serial.write_timeout = RUN_TIMEOUT
-        yield Repl(transport)
+        repl = Repl(transport, report)
+        transport.serial.timeout = RUN_TIMEOUT
+        yield repl
     except (TransportError, OSError, struct.error) as error:
         if isinstance(error, OSError) and error.filename:
             raise  # about a file of this machine
         raise BoardError(
-            f"lost the board on {port}.\nReconnect it and flash again; nothing is lost"
+            f"lost the board on {port}.\nReconnect it and flash again; nothing is lost. "
+            "If a watchdog resets it, start the board without its application first"
         ) from None
     finally:
         with suppress(OSError):

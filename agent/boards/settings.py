@@ -7,18 +7,15 @@ from typing import Any
 
 from agent.core import cbor
 from agent.core.errors import ConfigError, Refused
-from agent.core.holder.local import certified_key
 from agent.core.holder.order import check_options
-from hsm import der
-from hsm.algorithms import algorithm
 
+from . import mbedtls
 from .bundle import board_key_types
 
 MAX_IDENTIFIERS = 32
 MAX_ROOT_BYTES = 6144  # of all roots together: a board parses each one for every connection
 
 _FLOOR_MARGIN = 86400  # this machine's clock may be fast
-_TLS_KEYS = ("p256", "p384", "p521", "rsa2048")  # RSA keys of any size have one identifier
 
 
 def _common(
@@ -81,13 +78,17 @@ def standalone_settings(
 
 def _tls_roots(roots: Sequence[bytes]) -> list[bytes]:
     """mbedTLS refuses to load any other, such as the ML-DSA root that a CA lists beside its HTTPS root."""
-    known = [algorithm(name).key_id for name in _TLS_KEYS]
     try:
-        usable = [root for root in dict.fromkeys(roots) if der.children(certified_key(root))[0] in known]
-    except (ValueError, IndexError):
+        objections = {root: mbedtls.objection(root) for root in roots}
+    except ValueError:
         raise ConfigError("one of the roots is not an X.509 version 3 certificate") from None
+    usable = [root for root, objection in objections.items() if not objection]
     if not usable:
-        raise ConfigError("none of the roots has an RSA or ECDSA key, and a board's TLS verifies no other")
+        reason = next(iter(objections.values()), "is missing")
+        raise ConfigError(
+            f"none of the roots can be used by a board's TLS: the first {reason}.\n"
+            "Give --trust an RSA or ECDSA root of the CA's HTTPS certificate"
+        )
     if sum(map(len, usable)) > MAX_ROOT_BYTES:
         raise ConfigError(
             f"the roots take more than the {MAX_ROOT_BYTES} bytes that a board has for them.\n"

@@ -38,32 +38,11 @@ def _imported(node: ast.stmt, package: tuple[str, ...]) -> Iterator[str]:
         yield from (f"{base}.{alias.name}" for alias in node.names if alias.name.islower())
 
 
-def _names_thumb(statements: list[ast.stmt]) -> bool:
-    imports = [node for node in statements if isinstance(node, ast.ImportFrom)]
-    names = [name for node in imports for name in _imported(node, ())]
-    return any(name.endswith("thumb") for name in names)
-
-
-def _keep_variant(node: ast.Try, lines: list[str], thumb: bool) -> list[ast.stmt]:
-    """Leave one branch of a `try` that chooses between a kernel and its Thumb variant, and return it."""
-    handler, end = node.handlers[0], node.end_lineno or 0
-    branches = [(node.body, node.lineno, handler.lineno - 1), (handler.body, handler.lineno, end)]
-    kept, dropped = branches if _names_thumb(node.body) == thumb else branches[::-1]
-    lines[kept[1] - 1] = "if True:"
-    _blank(lines, *dropped[1:])
-    return kept[0]
-
-
-def _blank(lines: list[str], first: int, last: int) -> None:
-    lines[first - 1 : last] = [""] * (last + 1 - first)
-
-
 def gather(modules: Iterable[str], thumb: bool = False) -> dict[Path, str]:
     """The text of these modules and of all that they import when loaded, with line numbers unchanged.
 
-    An import inside a function or a `try` is optional: the caller names those that it wants. The exception
-    is a `try` at the top of a module, one of whose two branches imports from a module named `*thumb`. With
-    `thumb` only that branch stays, and otherwise only the other.
+    An import inside a function or a `try` is optional: the caller names those that it wants. With `thumb`,
+    NAME_thumb.py takes the place of NAME.py wherever there is one.
     """
     found: dict[Path, str] = {}
     wanted = list(modules)
@@ -76,16 +55,10 @@ def gather(modules: Iterable[str], thumb: bool = False) -> dict[Path, str]:
         text = (variant if thumb and variant.is_file() else ROOT / path).read_text("utf-8")
         lines = text.split("\n")
         for node in ast.parse(text).body:
-            statements = [node]
-            if (
-                isinstance(node, ast.Try)
-                and node.handlers
-                and _names_thumb(node.body + node.handlers[0].body)
-            ):
-                statements = _keep_variant(node, lines, thumb)
-            elif _is_dead(node):
-                _blank(lines, node.lineno, node.end_lineno or 0)
-            wanted += (name for each in statements for name in _imported(each, path.parent.parts))
+            wanted += _imported(node, path.parent.parts)
+            if _is_dead(node):
+                for line in range(node.lineno - 1, node.end_lineno or 0):
+                    lines[line] = ""
         found[path] = "\n".join(lines)
         if "." in module:
             wanted.append(module.rpartition(".")[0])

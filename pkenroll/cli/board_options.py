@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
 
-from agent.boards import Features, relayed_settings, standalone_settings
+from agent.boards import Features, mbedtls, relayed_settings, standalone_settings
+from agent.boards.bundle import board_key_types
 from agent.boards.flash import Provisioning
 from agent.core.errors import ConfigError, EnrollError
 from agent.host.names import parse_identifiers, read_invitation
@@ -82,7 +85,18 @@ def provisioning_from(board: Board, given: _Given) -> Provisioning | None:
     if given["attest"]:
         certifier = open_certifier(given["ca_dir"], given["ca"], given["trust"], given["station_file"])
         certify = partial(certifier, replace=given["replace"])
-    return Provisioning(features, settings, given["serial"] and given["serial"].strip(), certify)
+    serial = given["serial"] and given["serial"].strip()
+    return Provisioning(features, settings, serial, certify, _issuers(given["ca_dir"]))
+
+
+def _issuers(ca_dir: Path | None) -> list[bytes]:
+    if ca_dir:
+        from authority.pki.signing import Issuers
+
+        with suppress(OSError):  # certifying will say what is wrong with the folder
+            issuers = Issuers(ca_dir)
+            return [issuers.certificate(issuers.newest())]
+    return []
 
 
 def _relayed(board: Board, key_type: str | tuple[str, ...], given: _Given) -> _Settings:
@@ -108,6 +122,8 @@ def _standalone(board: Board, key_type: str | tuple[str, ...], given: _Given) ->
     except EnrollError as error:
         raise ConfigError(f"{error}\nWrite https://HOST[:PORT]/PATH, in ASCII") from None
     roots = read_certificates(given["trust"])
+    if "p256" in board_key_types(key_type) and not given["ca_dir"]:
+        _warn_of_unusable_root(roots)
     invitation = read_invitation(given["eab_key_file"], given["eab_kid"]) if given["eab_key_file"] else None
     options = {
         "agree_tos": given["agree_tos"],
@@ -117,6 +133,16 @@ def _standalone(board: Board, key_type: str | tuple[str, ...], given: _Given) ->
         "reserve": board.tls_reserve,
     }
     return lambda _, ids: standalone_settings(ids, key_type, url, roots, invitation, **options)
+
+
+def _warn_of_unusable_root(roots: list[bytes]) -> None:
+    """The roots are all that is known of the chain that this CA will issue."""
+    with suppress(ValueError):  # making the settings reports it
+        if reason := next(filter(None, map(mbedtls.objection, roots)), None):
+            output.note(
+                f"warning: one of the roots {reason}. If the board's chain is like it, mbedTLS cannot "
+                "parse the chain, and device.tls_context will not work."
+            )
 
 
 def _address(text: str, port: int | None = None) -> tuple[str, int]:

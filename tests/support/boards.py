@@ -33,7 +33,12 @@ def unique_id():
     return bytes.fromhex("{CHIP_ID}")
 def Pin(number):
     return number
-def UART(number, baudrate, tx=0, rx=1):
+mem32 = dict()
+def WDT(timeout):
+    print("[watchdog: %d ms]" % timeout)
+def UART(number, baudrate, tx=0, rx=1, rxbuf=None):
+    if number == 0 and rxbuf:
+        raise ValueError("UART buffer size is fixed")
     if tx % 4:
         raise ValueError("bad TX pin")
 def reset():

@@ -22,14 +22,14 @@ def test_every_boards_fullest_bundle_compiles_for_its_architecture(name):
     assert {content[2] for content in bundle.files.values()} == {0, NATIVE[board.architecture] << 2 | 3}
 
 
-def test_the_armv6m_bundle_for_relayed_ml_kem_is_at_most_48_kb_even_with_attestation():
-    assert build(board_configs.load("pico"), Features("ml-kem-768", attest=True)).size <= 48_000
+def test_the_armv6m_bundle_for_relayed_ml_kem_is_at_most_64_kb_with_attestation_and_the_cipher():
+    assert build(board_configs.load("pico"), Features("ml-kem-768", attest=True)).size <= 64_000
 
 
 @pytest.mark.parametrize(
     ("features", "absent"),
     [
-        (Features("ml-kem-512"), (b"p256/", b"newOrder", b"hung up", b"keyBinding", b"mlkem/keccak")),
+        (Features("ml-kem-512"), (b"p256/", b"newOrder", b"hung up", b"keyBinding")),
         (Features("p256", "tcp"), (b"mlkem/", b"keccak", b"UART", b"newOrder")),
         (Features("p256", "https"), (b"mlkem/", b"unknown request", b"acme-challenge")),
     ],

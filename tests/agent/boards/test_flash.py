@@ -8,7 +8,7 @@ import shutil
 import pytest
 from cryptography import x509
 
-from agent.boards import repl
+from agent.boards import console, repl
 from agent.boards.settings import MAX_ROOT_BYTES
 from agent.core import cbor
 from agent.device import Device
@@ -150,8 +150,8 @@ def test_a_board_with_too_little_memory_is_told_so_and_is_not_locked(plug_in, re
 
 def test_a_board_with_no_room_to_compile_a_command_is_understood(plug_in):
     board = plug_in(heap="40K")
-    with repl.open_repl(board.port, 115200) as console, pytest.raises(repl.BoardError, match="out of memory"):
-        console.run("a = 1\n" * 2000)
+    with repl.open_repl(board.port, 115200) as opened, pytest.raises(repl.BoardError, match="out of memory"):
+        opened.run("a = 1\n" * 2000)
     assert b"Traceback" not in board.said
 
 
@@ -269,6 +269,7 @@ def test_a_board_that_does_not_fit_is_left_untouched(plug_in, relayed, tmp_path)
     assert "Install 9.1 or later" in flash(board, *relayed, name=tmp_path / "later.toml", status=2)["error"]
     assert "no settings to keep" in flash(board, status=2)["error"]
     assert "bad TX pin" in flash(board, *relayed, "--uart", "1,tx=5", "--lock", status=2)["error"]
+    assert "buffer size is fixed" in flash(board, *relayed, "--uart", "0", status=2)["error"]
     (board.folder / "pkenroll").mkdir()
     assert "no code of pkenroll in lib" in flash(board, "--lock", status=2)["error"]
     (board.folder / "pkenroll").rmdir()
@@ -297,16 +298,18 @@ def test_uart_and_wifi_settings_reach_the_board_and_no_secret_is_shown(plug_in, 
         (["--wifi", "plant"], "--wifi is for a board with Wi-Fi"),
         (["--wifi", "caf\udce9"], "--wifi is not UTF-8"),
         (["--attest"], "either --ca-dir"),
+        (["--key-type", "ml-kem-512", "--key-type", "ml-kem-768"], "one of each"),
+        (["--key-type", "p256", "--key-type", "P-256"], "one of each"),
         ([], "cannot open"),
     ],
 )
 def test_a_wrong_command_line_says_what_to_change(relayed, tmp_path, options, complaint):
-    result = pkenroll("board", "flash", "pico", "--port", tmp_path / "none", *relayed, *options, status=2)
+    result = pkenroll("board", "flash", "pico", "--port", tmp_path, *relayed, *options, status=2)
     assert complaint in result.stderr
 
 
 def test_a_port_without_a_repl_is_given_up(monkeypatch):
-    monkeypatch.setattr(repl, "ENTER_TIMEOUT", 0.1)
+    monkeypatch.setattr(console, "ENTER_TIMEOUT", 0.1)
     ends = pty.openpty()
     with pytest.raises(repl.BoardError, match="locked console"), repl.open_repl(os.ttyname(ends[1]), 115200):
         pass

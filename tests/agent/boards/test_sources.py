@@ -1,37 +1,37 @@
 import ast
-import textwrap
 from pathlib import Path
 
 import pytest
 
+import board_configs
 from agent.boards import sources
+from agent.boards.bundle import PARTS, modules
 from tests.support.boards import bundle, run_script
 
-CHOICE = """
-    try:
-        from .{} import (
-            add,
-        )
-    except ImportError:  # the other one
-        from .{} import add
-    last = 1
-"""
 
-
-@pytest.mark.parametrize("order", [("field", "field_thumb"), ("field_thumb", "field")])
-@pytest.mark.parametrize(("thumb", "wanted"), [(False, "field"), (True, "field_thumb")])
-def test_a_bundle_takes_one_variant_of_a_kernel(tmp_path, monkeypatch, order, thumb, wanted):
+@pytest.mark.parametrize(("thumb", "wanted"), [(False, "viper"), (True, "thumb")])
+def test_a_bundle_takes_one_variant_of_a_kernel(tmp_path, monkeypatch, thumb, wanted):
     monkeypatch.setattr(sources, "ROOT", tmp_path)
-    package = tmp_path / "hsm"
-    package.mkdir()
-    (package / "__init__.py").write_text(textwrap.dedent(CHOICE).format(*order))
-    for name in order:
-        (package / f"{name}.py").write_text("add = 0")
+    (tmp_path / "hsm").mkdir()
+    for name, text in {"__init__": "from . import field", "field": "viper", "field_thumb": "thumb"}.items():
+        (tmp_path / f"hsm/{name}.py").write_text(text)
     texts = sources.gather(["hsm"], thumb)
-    assert sorted(path.stem for path in texts) == ["__init__", wanted]
-    tree = ast.parse(texts[Path("hsm/__init__.py")])
-    assert [node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)] == [wanted]
-    assert tree.body[-1].lineno == 8
+    assert texts == {Path("hsm/__init__.py"): "from . import field", Path("hsm/field.py"): wanted}
+
+
+def test_all_that_is_imported_on_use_belongs_to_a_part():
+    """A module that no part names would be missing on a board, and only the rare call would show it."""
+    named = modules(board_configs.load("esp32"), frozenset(PARTS))
+    assert [name for name in named if not sources.path_of(name)] == []
+    texts = sources.gather(named)
+    for path, text in texts.items():
+        imports = [
+            node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Import | ast.ImportFrom)
+        ]
+        needed = {
+            sources.path_of(name) for node in imports for name in sources._imported(node, path.parent.parts)
+        }
+        assert needed - {None} <= set(texts), path
 
 
 def test_a_traceback_from_a_bundle_has_the_names_of_the_source(tmp_path):

@@ -5,7 +5,8 @@ import signal
 import pytest
 
 from agent.boards import launchers
-from tests.support.boards import MACHINE, bundle, provision_relayed, run_script
+from agent.device.provisioning import provision
+from tests.support.boards import MACHINE, bundle, provision_relayed, run_script, standalone_for
 
 PROMPT = ">>> "
 RESET = "[hard reset]"
@@ -58,11 +59,39 @@ def test_the_kernel_is_loaded_before_the_application_can_break_up_the_heap(boot)
     boot("import sys; print('loaded:', 'firmware_shims.mlkem' in sys.modules)", False).expect("loaded: True")
 
 
-@pytest.mark.parametrize(("own", "heap"), [(-1, "1M"), (8192, "1M"), (8192, "160K")])
-def test_start_leaves_the_collector_as_it_was_if_there_is_room_or_the_user_has_set_it(tmp_path, own, heap):
+@pytest.mark.parametrize(("own", "heap"), [(-1, "1M"), (8192, "1M"), (8192, "160K"), (-1, "160K")])
+def test_start_leaves_the_collector_as_it_was(tmp_path, own, heap):
     provision_relayed(tmp_path)
     script = "import gc, agent.device\ngc.threshold(data)\nagent.device.start()\nreport(gc.threshold())"
     assert run_script(tmp_path, bundle(), script, own, heap) == [own]
+
+
+def test_what_a_renewal_imports_is_loaded_at_the_start(tmp_path):
+    provision_relayed(tmp_path, "p256")
+    script = "import sys, agent.device\nagent.device.start()\nreport(list(sys.modules))"
+    [loaded] = run_script(tmp_path, bundle("p256", attest=True), script)
+    wanted = ("holder.csr", "holder.packed", "link.responder")
+    assert {"firmware_shims.ports", *(f"agent.core.{name}" for name in wanted)} <= set(loaded)
+
+
+@pytest.mark.parametrize(("wifi", "started"), [(["plant", "password"], [(True, False)]), (None, [])])
+def test_an_esp32_starts_its_wifi_before_the_code_takes_the_memory(tmp_path, start_ca, wifi, started):
+    provision(str(tmp_path / "pkenroll"), standalone_for(start_ca()) | {"wifi": wifi})
+    script = """
+        import sys
+        from agent.device import startup
+
+        class network:
+            WLAN = lambda _: network
+            active = lambda on: report((on, "firmware_shims.mlkem" in sys.modules))
+
+        class esp32:
+            platform = "esp32"
+
+        sys.modules["network"], startup.sys = network, esp32
+        startup.start()
+    """
+    assert run_script(tmp_path, bundle(link="https"), script) == started
 
 
 def test_the_device_outlives_the_applications_new_event_loop(boot):

@@ -102,7 +102,7 @@ class Pico:
 
     def write(self, files):
         """Put files on it through its REPL, text dedented, and leave it off."""
-        self.on(typing="\3", typing_ms=1)
+        self.on()
         with open_repl(str(self.usb), 115200) as repl:
             for path, content in files.items():
                 if "/" in path:
@@ -135,6 +135,10 @@ class Pico:
             return found
 
         return wait_until(rests, self.printed, PATIENCE, pause=0.2)[0].partition("\n")[0].strip()
+
+    def stack(self):
+        """The most bytes of C stack that it has used since it last started."""
+        return self.trace()[-1]["stack"]
 
     def _trace_file(self):
         return self._folder / f"boot-{self.boots}.jsonl"

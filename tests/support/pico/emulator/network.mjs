@@ -1,7 +1,7 @@
 // In place of Wi-Fi: TCP to this machine's loopback, behind registers that no real chip has.
 // The board's side is ../board_socket.py. It writes the arguments, and then reads the register of an operation.
 import net from 'node:net';
-import { addPeripheral, mcu } from './chip.mjs';
+import { addPeripheral, mcu, trace } from './chip.mjs';
 
 const [HANDLE, ADDRESS, SIZE] = [0, 4, 8];
 const [CONNECT, RECEIVE, SEND, POLL, CLOSE, TIME] = [12, 16, 20, 24, 28, 32];
@@ -13,6 +13,7 @@ const connections = new Map();
 let lastHandle = 0;
 
 function connect(port) {
+  trace('connect', { port });
   const socket = net.connect({ host: '127.0.0.1', port, noDelay: true });
   const connection = { socket, unread: Buffer.alloc(0), hasEnded: false, hasFailed: false };
   socket.on('data', (data) => (connection.unread = Buffer.concat([connection.unread, data])));
