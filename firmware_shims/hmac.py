@@ -4,17 +4,24 @@ from hashlib import sha256
 from sys import implementation
 
 if implementation.name != "micropython":
-    from .viper import micropython, ptr32
+    from .viper import micropython, ptr8, ptr32
 
 _BLOCK = 64
-_WIPE_STEP = 256
+
+
+@micropython.viper
+def _clear(buffer: ptr8, size: int) -> object:
+    while size:
+        size -= 1
+        buffer[size] = 0
+    return None
 
 
 def wipe(secret: "bytearray | memoryview") -> None:
-    """Zero a buffer of bytes, in steps: a loop over single bytes is slow on a board."""
-    for start in range(0, len(secret), _WIPE_STEP):
-        size = min(_WIPE_STEP, len(secret) - start)
-        secret[start : start + size] = bytes(size)
+    """Zero a buffer of bytes. This allocates nothing, so it works when the heap is full."""
+    if len(secret):
+        secret[0] = 0  # Viper would write to `bytes` too, where this raises.
+        _clear(secret, len(secret))
 
 
 def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryview") -> bool:

@@ -9,39 +9,55 @@ at a cost that varies by a few instructions with what it holds. There is no defe
 or induced faults, and CPython gives the same results without any of these promises.
 """
 
+from sys import implementation
+
 from ..hmac import hmac, wipe
 from .curve import ORDER, multiply_base
-from .field import Field
+from .field import ELEMENT, Field
+
+if implementation.name != "micropython":
+    from ..viper import micropython, ptr8
 
 __all__ = ["keygen", "sign"]
 
 _MAX_CANDIDATES = 8
 
 
-def in_range(scalar: "bytes | bytearray | memoryview") -> bool:
-    """Whether 0 < scalar < order. Subtracting the order leaves a carry unless the scalar is smaller."""
-    order = ORDER.to_bytes(32, "big")
-    carry, bits = 1, 0
-    for i in range(31, -1, -1):
-        carry = (scalar[i] + 0xFF - order[i] + carry) >> 8
+@micropython.viper
+def _is_below(scalar: ptr8, limit: ptr8) -> int:
+    """1 if 0 < scalar < limit, and else 0. Subtracting the limit borrows if the scalar is smaller."""
+    borrow = 0
+    bits = 0
+    i = 32
+    while i:
+        i -= 1
+        borrow = (scalar[i] - limit[i] + borrow) >> 8
         bits |= scalar[i]
-    return carry == 0 and bits != 0
+    return borrow & (0 - bits) >> 8 & 1
 
 
-def _derive(f: Field, secret: "bytes | bytearray | memoryview", context: bytes) -> memoryview:
-    """The first scalar in range from HMAC_DRBG (RFC 6979, section 3.2, steps b to h)."""
-    key, value = f.buffer(32), f.buffer(32)
-    value[:] = b"\x01" * 32
-    for separator in (b"\0", b"\x01"):
-        key[:] = hmac(key, value, separator, secret, context)
-        value[:] = hmac(key, value)
-    for _ in range(_MAX_CANDIDATES):
-        value[:] = hmac(key, value)
-        if in_range(value):
-            return value
-        key[:] = hmac(key, value, b"\0")
-        value[:] = hmac(key, value)
-    raise ValueError("SHA-256 is faulty")
+def in_range(scalar: "bytes | bytearray | memoryview") -> bool:
+    """Whether these are 32 bytes, with 0 < scalar < order."""
+    return len(scalar) == 32 and _is_below(scalar, ORDER) == 1
+
+
+def _derive(secret: "bytes | bytearray | memoryview", context: bytes) -> bytearray:
+    """The first scalar in range from HMAC_DRBG (RFC 6979, section 3.2, steps b to h). The caller wipes it."""
+    key, value = bytearray(32), bytearray(b"\x01" * 32)
+    try:
+        for separator in (b"\0", b"\x01"):
+            key[:] = hmac(key, value, separator, secret, context)
+            value[:] = hmac(key, value)
+        for _ in range(_MAX_CANDIDATES):
+            value[:] = hmac(key, value)
+            if in_range(value):
+                return bytearray(value)
+            key[:] = hmac(key, value, b"\0")
+            value[:] = hmac(key, value)
+        raise ValueError("SHA-256 is faulty")
+    finally:
+        wipe(key)
+        wipe(value)
 
 
 def derive(seed: "bytes | bytearray | memoryview") -> bytearray:
@@ -51,13 +67,12 @@ def derive(seed: "bytes | bytearray | memoryview") -> bytearray:
     """
     if len(seed) < 16:
         raise ValueError("a P-256 seed has at least 16 bytes")
-    with Field(ORDER) as f:
-        return bytearray(_derive(f, seed, b"det ECDSA key gen P-256"))
+    return _derive(seed, b"det ECDSA key gen P-256")
 
 
 def public_point(private: "bytes | bytearray") -> bytes:
     """Uncompressed."""
-    if len(private) != 32 or not in_range(private):
+    if not in_range(private):
         raise ValueError("not a P-256 key")
     return b"\x04" + multiply_base(private)
 
@@ -74,17 +89,21 @@ def keygen(seed: "bytes | bytearray | memoryview") -> "tuple[bytes, bytearray]":
 
 def sign(private: "bytes | bytearray", digest: bytes) -> bytes:
     """r and s, 32 bytes each, for a SHA-256 digest."""
-    if len(private) != 32 or len(digest) != 32 or not in_range(private):
+    if len(digest) != 32 or not in_range(private):
         raise ValueError("not a P-256 key and a SHA-256 digest")
-    with Field(ORDER) as f:
-        z = f.scaled(digest)
-        nonce = _derive(f, private, f.publish(z))
-        r = f.scaled(multiply_base(nonce)[:32])
+    with Field(ORDER, 4 * ELEMENT) as f:
+        z = f.load(digest)
+        nonce = _derive(private, f.publish(z))
+        try:
+            k, r = f.load(nonce), f.load(multiply_base(nonce, False))
+        finally:
+            wipe(nonce)
         s = f.load(private)
         f.multiply(s, s, r)
         f.multiply(z, z, f.one)
+        f.multiply(k, k, f.one)
         f.add(s, s, z, 1)
-        f.multiply(s, s, f.inverse(f.load(nonce)))  # R (z + r d) / k
+        f.divide(s, s, k)  # (z + r d) / k, in which the factors of 1 / R cancel
         signature = f.publish(r) + f.publish(s)
     # Chance gives a zero once in 2^255 times, so it means a fault. A zero s would reveal the key.
     if not (in_range(signature[:32]) and in_range(signature[32:])):

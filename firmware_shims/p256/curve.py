@@ -18,31 +18,30 @@ from .table import BLOCKS
 if implementation.name != "micropython":
     from ..viper import const, micropython, ptr8, ptr16
 
-ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
-_PRIME = 0xFFFFFFFF00000001000000000000000000000000FFFFFFFFFFFFFFFFFFFFFFFF
-_B_TIMES_R = 0xC30061DD487483415A220ABF7212ED6ACF005CCA8843090D89CDF6229C4BDDFD
+ORDER = bytes.fromhex("FFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551")
+_PRIME = bytes.fromhex("FFFFFFFF00000001000000000000000000000000FFFFFFFFFFFFFFFFFFFFFFFF")
+_B_TIMES_R = bytes.fromhex("C30061DD487483415A220ABF7212ED6ACF005CCA8843090D89CDF6229C4BDDFD")
 # (2^260 - 1) / 2, modulo the order.
-_COMB_OFFSET = 0x800000077FFFFFF88000000000000001F73BA7E99ACEDB1ADC0E8F499B186820
+_COMB_OFFSET = bytes.fromhex("800000077FFFFFF88000000000000001F73BA7E99ACEDB1ADC0E8F499B186820")
 
 _ELEMENT = const(40)  # bytes
 _TEETH = const(5)
 
 # The elements of `run`, after its scratch space. QX and QY are a point from the table, times R.
-_P = const(4)
-_B = const(5)
-_ZERO = const(6)
-_X = const(7)
-_Y = const(8)
-_Z = const(9)
-_QX = const(10)
-_QY = const(11)
-_XX = const(12)
-_YY = const(13)
-_XY = const(14)
-_YZ = const(15)
-_XZ = const(16)
-_T = const(17)
-_ELEMENTS = const(18)
+_B = const(4)
+_ZERO = const(5)
+_X = const(6)
+_Y = const(7)
+_Z = const(8)
+_QX = const(9)
+_QY = const(10)
+_XX = const(11)
+_YY = const(12)
+_XY = const(13)
+_YZ = const(14)
+_XZ = const(15)
+_T = const(16)
+_ELEMENTS = const(17)
 
 # Its operations.
 _TIMES = const(0)
@@ -129,22 +128,23 @@ def _aligned(block: bytes) -> "bytes | bytearray":
     return bytearray(block) if implementation.name == "micropython" and _misalignment(block) else block
 
 
-def multiply_base(scalar: "bytes | bytearray | memoryview") -> bytes:
+def multiply_base(scalar: "bytes | bytearray | memoryview", with_y: bool = True) -> bytes:
     """x and y of scalar * G, for 32 big-endian bytes that are not a multiple of the order."""
-    with Field(ORDER) as scalars, Field(_PRIME) as f:
+    with Field(ORDER, 2 * _ELEMENT) as scalars, Field(_PRIME, (_ELEMENTS + 1) * _ELEMENT + len(_ADD)) as f:
         teeth = scalars.load(scalar)
-        scalars.add(teeth, teeth, scalars.constant(_COMB_OFFSET), 1)
+        scalars.add(teeth, teeth, scalars.load(_COMB_OFFSET), 1)
         elements, add = f.buffer(_ELEMENTS * _ELEMENT), f.buffer(len(_ADD))
-        p, b, x, y, z = [elements[i * _ELEMENT : (i + 1) * _ELEMENT] for i in (_P, _B, _X, _Y, _Z)]
-        p[:], b[:], y[:], add[:] = f.modulus, f.constant(_B_TIMES_R), f.one, _ADD  # infinity is (0, 1, 0)
+        b, x, y, z = [elements[i * _ELEMENT : (i + 1) * _ELEMENT] for i in (_B, _X, _Y, _Z)]
+        b[:], y[:], add[:] = f.load(_B_TIMES_R), f.one, _ADD  # infinity is (0, 1, 0)
         entry, blocks = elements[_QX * _ELEMENT :], [_aligned(block) for block in BLOCKS]
         for column in range(12, -1, -1):
             for i in range(4):
-                select(entry, _choose(add, teeth, _TEETH * i, column), blocks[i])
+                select(blocks[i], _choose(add, teeth, _TEETH * i, column), entry)
                 run(elements, len(add), add)
             if column:
                 run(elements, len(_DOUBLE), _DOUBLE)
-        scale = f.inverse(z)
-        f.multiply(x, x, scale)
-        f.multiply(y, y, scale)
-        return f.publish(x) + f.publish(y)
+        point = b""
+        for coordinate in (x, y) if with_y else (x,):
+            f.divide(coordinate, coordinate, z)
+            point += f.publish(coordinate)
+        return point

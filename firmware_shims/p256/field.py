@@ -19,6 +19,8 @@ if implementation.name != "micropython":
 _LIMBS = const(20)
 _BITS = const(13)
 _MASK = const(0x1FFF)
+ELEMENT = const(40)  # bytes
+_OWN = const(8 * ELEMENT)  # that a Field uses itself
 
 
 @micropython.viper
@@ -42,14 +44,8 @@ def _load(out: ptr16, number: ptr8) -> object:
 
 
 @micropython.viper
-def _store(number: ptr8, a: ptr16, m: ptr16) -> object:
-    """Join limbs into 32 big-endian bytes. They are at most the modulus, which gives zero."""
-    difference = 0
-    limb = 0
-    while limb < _LIMBS:
-        difference |= a[limb] ^ m[limb]
-        limb += 1
-    keep = (0 - difference) >> _BITS
+def _store(number: ptr8, a: ptr16) -> object:
+    """Join the limbs of a value below 2^256 into 32 big-endian bytes."""
     pending = 0
     bits = 0
     limb = 0
@@ -60,9 +56,28 @@ def _store(number: ptr8, a: ptr16, m: ptr16) -> object:
             pending |= a[limb] << bits
             bits += _BITS
             limb += 1
-        number[i] = pending & keep
+        number[i] = pending
         pending >>= 8
         bits -= 8
+    return None
+
+
+@micropython.viper
+def _reduce(out: ptr16, a: ptr16, m: ptr16) -> object:
+    """out = a mod m. An element is below 2 m, so m is subtracted unless that would borrow."""
+    borrow = 0
+    i = 0
+    while i < _LIMBS:
+        borrow = (a[i] - m[i] + borrow) >> _BITS
+        i += 1
+    subtract = borrow + 1
+    borrow = 0
+    i = 0
+    while i < _LIMBS:
+        borrow = a[i] - m[i] * subtract + borrow
+        out[i] = borrow & _MASK
+        borrow >>= _BITS
+        i += 1
     return None
 
 
@@ -124,14 +139,17 @@ class Field:
     Montgomery's: they come out divided by R = 2^260.
     """
 
-    def __init__(self, modulus: int) -> None:
-        self._buffers: list[memoryview] = []
+    def __init__(self, modulus: bytes, size: int) -> None:
+        """`size` bytes are shared out as buffers: on a board, each allocation searches the heap."""
+        self._free = self._memory = memoryview(bytearray(_OWN + size))
         self._columns = self.buffer(4 * _LIMBS)
-        self.modulus = self.constant(modulus)
-        self.one = self.constant(1)
-        self._number = modulus
+        self._division = self.buffer(5 * ELEMENT)
+        self._m = self._division[4 * ELEMENT :]
+        _load(self._m, modulus)
+        self.one = self.buffer()
+        self.one[0] = 1
         # Each of Newton's steps doubles the correct bits of 1/m, of which m itself has three.
-        inverse = low = modulus & _MASK
+        inverse = low = (modulus[30] << 8 | modulus[31]) & _MASK
         for _ in range(3):
             inverse = inverse * (2 - low * inverse & _MASK) & _MASK
         self._factor = -inverse & _MASK
@@ -140,12 +158,14 @@ class Field:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for buffer in self._buffers:
-            wipe(buffer)
+        wipe(self._memory)
 
-    def buffer(self, size: int = 2 * _LIMBS) -> memoryview:
-        self._buffers.append(memoryview(bytearray(size)))
-        return self._buffers[-1]
+    def buffer(self, size: int = ELEMENT) -> memoryview:
+        """Zeros. The size must be a multiple of 4, so that each buffer is aligned for words."""
+        if size > len(self._free):  # Viper checks no index.
+            raise MemoryError
+        buffer, self._free = self._free[:size], self._free[size:]
+        return buffer
 
     def load(self, number: "bytes | bytearray | memoryview") -> memoryview:
         """An element from 32 big-endian bytes."""
@@ -153,34 +173,25 @@ class Field:
         _load(out, number)
         return out
 
-    def scaled(self, number: bytes) -> memoryview:
-        """32 big-endian bytes times R, which is Montgomery's form."""
-        out = self.load(number)
-        self.multiply(out, out, self.constant((1 << 520) % self._number))
-        return out
-
-    def constant(self, public: int) -> memoryview:
-        return self.load(public.to_bytes(32, "big"))
-
     def add(self, out: memoryview, a: memoryview, b: memoryview, times: int) -> None:
         """a + times * b, for `times` from -9 to 9."""
-        _add(times, out, a, b, self.modulus)
+        _add(times, out, a, b, self._m)
 
     def multiply(self, out: memoryview, a: memoryview, b: memoryview) -> None:
-        _multiply(self._columns, self._factor, out, a, b, self.modulus)
+        _multiply(self._columns, self._factor, out, a, b, self._m)
 
-    def inverse(self, a: memoryview) -> memoryview:
-        """R^2 / a."""
-        f, g, d, e = self.buffer(), self.buffer(), self.buffer(), self.constant((1 << 260) % self._number)
-        f[:] = self.modulus
-        self.multiply(g, a, self.one)  # A product with one is at most the modulus.
-        sign = divide(f, g, d, e, self.modulus, self._factor)
-        self.add(d, g, d, sign)  # g has come to zero
-        return d
+    def divide(self, out: memoryview, a: memoryview, b: memoryview) -> None:
+        """a / b, where b is not a multiple of the modulus."""
+        f, g, d, e = [self._division[i : i + ELEMENT] for i in range(0, 4 * ELEMENT, ELEMENT)]
+        f[:] = self._m
+        _reduce(g, b, self._m)
+        wipe(d)
+        _reduce(e, a, self._m)
+        self.add(out, g, d, divide(self._division, self._factor))
 
     def publish(self, element: memoryview) -> bytes:
-        """element / R as 32 big-endian bytes, fully reduced. Only for a result that is public."""
-        out, number = self.buffer(), bytearray(32)
-        self.multiply(out, element, self.one)
-        _store(number, out, self.modulus)
+        """The element, which this reduces fully, as 32 big-endian bytes. Only for a result that is public."""
+        number = bytearray(32)
+        _reduce(element, element, self._m)
+        _store(number, element)
         return bytes(number)

@@ -62,7 +62,7 @@ def imported_record(scalar: "bytes | bytearray") -> bytes:
     """The record of a P-256 key that was made elsewhere, from its 32 big-endian bytes."""
     from firmware_shims.p256 import in_range
 
-    if len(scalar) != _SCALAR_SIZE or not in_range(scalar):
+    if not in_range(scalar):
         raise BadInput("this is not a P-256 private key: that is 32 bytes, from 1 to the order less 1")
     return bytes((_VERSION, _IMPORTED_P256)) + scalar
 
@@ -108,7 +108,7 @@ class _P256Key(SigningKey):
 
 
 class _MlKemKey(KemKey):
-    """The expanded key is up to 50 times the seed, so it exists only during an operation."""
+    """The expanded key is never made: the kernel decapsulates from the seed and the public key."""
 
     held = "flash"
 
@@ -121,17 +121,18 @@ class _MlKemKey(KemKey):
     @property
     def spki(self) -> bytes:  # type: ignore[override]
         if self._spki is None:
-            public, expanded = self._kernel.keygen(self._level, _unless_wiped(self._record)[2:])
-            wipe(expanded)
+            public = self._kernel.public_key(self._level, _unless_wiped(self._record)[2:])
             self._spki = self.algorithm.spki(public)
         return self._spki
 
     def _decapsulate(self, ciphertext: bytes) -> bytearray:
-        expanded = self._kernel.keygen(self._level, _unless_wiped(self._record)[2:])[1]
+        seed, public = _unless_wiped(self._record)[2:], memoryview(self.spki)[-self.algorithm.size :]
         try:
-            return self._kernel.decapsulate(self._level, expanded, ciphertext)
-        finally:
-            wipe(expanded)
+            return self._kernel.decapsulate_with_seed(self._level, seed, public, ciphertext)
+        except ValueError:
+            raise HsmError(
+                "the stored key does not match its public key, so one of them is damaged"
+            ) from None
 
     def _stored(self) -> bytes:
         return bytes(_unless_wiped(self._record))
@@ -178,7 +179,7 @@ class BoardBackend(Backend):
         return _open(record, new=True)
 
     def open(self, record: bytes, spki: "bytes | None" = None) -> Key:
-        """`spki` saves computing the public key. It must be this key's own, as from its certificate."""
+        """`spki` saves computing the public key. It must be the key's own, as from its stored certificate."""
         return _open(bytearray(record), spki)
 
     def _pool(self) -> bytearray:

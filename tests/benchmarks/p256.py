@@ -1,95 +1,98 @@
-"""P-256: instructions on the emulated Cortex-M core beside plain big integers, heap and code size.
+"""P-256 beside mbedTLS, and a whole attested enrollment: instructions on the emulated Cortex-M0+.
 
 Run: python -m tests.benchmarks.p256
 """
 
+import random
+import re
+import subprocess
 from hashlib import sha256
+from pathlib import Path
+from textwrap import dedent
 
-from tests.support import ROOT, cortex_m
-from tests.support.p256 import MODULES, ORDER, PRIME, encoded, instructions, public_point, signature
-from tests.support.runtimes import run_on
+from tests.agent.core.link import test_recording as recording
+from tests.benchmarks.binascii_script import BINASCII
+from tests.benchmarks.row import Row
+from tests.support import CACHE, cortex_m, program
+from tests.support.p256 import instructions, signature
 
-KEYS = [sha256(bytes([number])).digest() for number in range(10)]
-DIGEST = sha256(b"message").digest()
+PEERS = Path(__file__).parent / "peers"
+MBEDTLS = CACHE / "peers" / "mbedtls"
+KEY, DIGEST = sha256(b"key").digest(), sha256(b"message").digest()
+HEAP = 192 << 10  # as on a Pico W, so the garbage collector's share is counted
+FORMS = {"Arm": True, "viper alone": False}
 
-# The usual way in Python: double and add in Jacobian coordinates. It is not constant-time, and it is
-# spared the nonce's derivation.
-BIG_INTEGERS = """
-    p, n, gx, gy, d, z, k = data
-    def double(x, y, w):
-        yy, ww = y * y % p, w * w % p
-        s, m = 4 * x * yy % p, 3 * (x - ww) * (x + ww) % p
-        x = (m * m - 2 * s) % p
-        return x, (m * (s - x) - 8 * yy * yy) % p, 2 * y * w % p
-    def add_base(x, y, w):
-        ww = w * w % p
-        h, r = (gx * ww - x) % p, (gy * ww * w - y) % p
-        hh = h * h % p
-        hhh, v = h * hh % p, x * hh % p
-        x = (r * r - hhh - 2 * v) % p
-        return x, (r * (v - x) - y * hhh) % p, w * h % p
-    def sign():
-        point = gx, gy, 1
-        for bit in bin(k)[3:]:
-            point = double(*point)
-            if bit == "1":
-                point = add_base(*point)
-        r = point[0] * pow(point[2], p - 3, p) % p % n
-        return r, (z + r * d) * pow(k, n - 2, n) % n
-    report(count(sign))
+NO_OS = """
+    class os:
+        urandom = None  # The script brings its own random bytes.
+    sys.modules["os"] = os
+"""
+
+# The recorded device opens a staged key. A new device makes one, so the difference is added.
+ENROLLMENT = """
+    import firmware_shims.mlkem  # Loading code is not counted.
+    def enroll():
+        for i in range(0, len(data[2]), 2):
+            try:
+                responder.feed(data[2][i] + b"\\r\\n").send(None)
+            except StopIteration as finished:
+                assert finished.value.strip() == data[2][i + 1]
+    generate = BoardBackend(lambda size: data[3][size : 2 * size]).generate
+    making = count(generate, algorithm("ml-kem-768"))[0]
+    opening = count(lambda: backend.open(device.staged()).spki)[0]
+    report(count(enroll)[0] + making - opening)
 """
 
 
-def big_integer_instructions(private):
-    expected = signature(private, DIGEST)
-    base = public_point(encoded(1))
-    numbers = (base[1:33], base[33:], private, DIGEST, expected[:32], expected[32:])
-    gx, gy, d, z, r, s = map(int.from_bytes, numbers)
-    nonce = (z + r * d) * pow(s, -1, ORDER) % ORDER
-    [(count, found)] = cortex_m.run(BIG_INTEGERS, data=(PRIME, ORDER, gx, gy, d, z, nonce), heap=64 << 10)
-    assert found == (r, s)
-    return count
+def mbedtls_instructions(optimization):
+    """For one signature. The build is kept beside the source, outside the repository."""
+    elf = MBEDTLS / f"sign{optimization}.elf"
+    inputs = [PEERS / "mbedtls_sign.c", PEERS / "mbedtls_config.h", Path(__file__)]
+    if not elf.exists() or elf.stat().st_mtime < max(path.stat().st_mtime for path in inputs):
+        names = r"asn1.*|bignum.*|constant_time|ecdsa|ecp.*|hmac_drbg|md|platform_util|sha256"
+        sources = [path for path in MBEDTLS.glob("library/*.c") if re.fullmatch(names, path.stem)]
+        command = [program("arm-none-eabi-gcc"), "-mthumb", "-mcpu=cortex-m0plus", optimization, "-o", elf]
+        command += ["--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", f"-I{MBEDTLS}/include"]
+        command += [f'-DMBEDTLS_CONFIG_FILE="{inputs[1]}"', inputs[0], *sources]
+        command += [
+            f"-D{name}={str(list(value))[1:-1]}" for name, value in (("KEY", KEY), ("DIGEST", DIGEST))
+        ]
+        subprocess.run(command, check=True)
+    command = [*cortex_m.emulator(elf), "-semihosting"]
+    result = subprocess.run(command, check=True, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    count, signed = result.stdout.split()
+    assert bytes.fromhex(signed) == signature(KEY, DIGEST)
+    return int(count)
 
 
-def heap(runtime):
-    """Bytes: (kept after import, held at the deepest point of a signature)."""
-    script = """
-        import gc
-        def used():
-            gc.collect()
-            return gc.mem_alloc()
-        before = used()
-        from firmware_shims import p256
-        loaded = used()
-        peaks = []
-        def publish(self, element, real=p256.Field.publish):
-            peaks.append(used())
-            return real(self, element)
-        p256.Field.publish = publish
-        p256.sign(*data)
-        report((loaded - before, max(peaks) - loaded))
-    """
-    return run_on(runtime, script, MODULES, (KEYS[0], DIGEST))[0]
+def best_mbedtls():
+    """Its version, and its count at the best of three levels of optimization."""
+    subprocess.run(["bash", PEERS / "debian-source.sh", "mbedtls", MBEDTLS], check=True)
+    headers = "".join(path.read_text() for path in MBEDTLS.glob("include/mbedtls/*.h"))
+    version = re.search(r'define MBEDTLS_VERSION_STRING +"(.*)"', headers)[1]
+    return version, min(map(mbedtls_instructions, ("-O2", "-O3", "-Os")))
 
 
-def main():
-    rows = {
-        "key generation": [instructions("keygen", key * 2) for key in KEYS],
-        "signature": [instructions("sign", key, DIGEST) for key in KEYS],
-        "signature, 64 KB heap": [instructions("sign", key, DIGEST, heap=64 << 10) for key in KEYS],
-        "the same on big integers": [big_integer_instructions(key) for key in KEYS],
-    }
-    print(f"P-256 instructions on the emulated Cortex-M core, least and most of {len(KEYS)} keys")
-    for name, counts in rows.items():
-        print(f"  {name:26}{min(counts):13,}{max(counts):13,}")
-    ratio = sum(rows["signature, 64 KB heap"]) / sum(rows["the same on big integers"])
-    print(f"  A signature takes {ratio:.2f} of big integers' count. Its target is 50,000,000 at most.")
-    for runtime in ("cortex-m", "unix"):
-        print("Heap on {}: {:,} bytes loaded, {:,} more to sign".format(runtime, *heap(runtime)))
-    for architecture in ("armv6m", "armv7emsp", "xtensawin", "rv32imc", "x64"):
-        size = sum(len(cortex_m.compiled(path, architecture)) for path in ROOT.glob(MODULES[0]))
-        print(f"Code for {architecture}: {size:,} bytes")
+def enrollment_instructions(thumb):
+    """What a device computes for the recorded enrollment: frames, MACs, CBOR, key, proof and attestation."""
+    data = (recording.IDENTITY, recording.LINK_KEY, recording.LINES, random.Random(0).randbytes(2048))
+    script = dedent(BINASCII) + dedent(NO_OS) + dedent(recording.DEVICE) + dedent(ENROLLMENT)
+    return cortex_m.run(script, recording.MODULES, data, HEAP, thumb=thumb)[0]
+
+
+def rows():
+    version, theirs = best_mbedtls()
+    for (form, thumb), bound in zip(FORMS.items(), (3.6, 8.0), strict=True):
+        ours = instructions("sign", KEY, DIGEST, heap=HEAP, thumb=thumb)
+        mine = f"{ours / 1e6:.2f}M, {ours / theirs:.2f} of the peer"
+        peer = f"mbedTLS {version} {theirs / 1e6:.2f}M"
+        yield Row(f"P-256 signature, instructions, {form}", mine, peer, ours / 1e6, bound, "M")
+    for (form, thumb), bound in zip(FORMS.items(), (20, 40), strict=True):
+        ours = enrollment_instructions(thumb) / 1e6
+        yield Row(
+            f"An attested ML-KEM-768 enrollment, instructions, {form}", f"{ours:.1f}M", "", ours, bound, "M"
+        )
 
 
 if __name__ == "__main__":
-    main()
+    print(*rows(), sep="\n")

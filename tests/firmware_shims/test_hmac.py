@@ -86,3 +86,15 @@ def test_wipe_zeroes_a_buffer_or_a_view_in_place(runtime):
     sizes = [0, 1, 255, 256, 257, 3168]
     expected = [value for size in sizes for value in (b"\xff" + bytes(size) + b"\xff", bytes(size + 2))]
     assert run_on(runtime, script, MODULES, sizes) == expected
+
+
+@everywhere
+def test_wipe_refuses_bytes_and_leaves_them_whole(runtime):
+    script = """
+        from firmware_shims.hmac import wipe
+        try:
+            wipe(data)
+        except TypeError:
+            report(data)
+    """
+    assert run_on(runtime, script, MODULES, b"constant") == [b"constant"]

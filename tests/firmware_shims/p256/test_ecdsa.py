@@ -1,13 +1,14 @@
 import hmac
 import random
+import runpy
 from hashlib import sha256
 
 import pytest
 
 from firmware_shims import p256
 from tests.support import ROOT, cortex_m
-from tests.support.p256 import MODULES, ORDER, PRIME, encoded, public_point, signature
-from tests.support.runtimes import RUNTIMES, run_on
+from tests.support.p256 import MODULES, ORDER, PRIME, RUNTIMES, encoded, public_point, signature
+from tests.support.runtimes import run_on
 
 # RFC 6979, appendix A.2.5. The last message is from C2SP's CCTV: its first nonce is above the order.
 KEY = bytes.fromhex("C9AFA9D845BA75166B5C215767B1D6934E50C3DB36E89B127B8A622B120F6721")
@@ -21,7 +22,7 @@ KNOWN = {
 }
 # From c2sp.org/det-keygen: the first candidate is above the order.
 UNLUCKY_SEED = bytes.fromhex("b432f9be30890480298218510559aed7")
-RANDOM_CASES = {"cpython": 2, "unix": 100, "cortex-m": 10}
+RANDOM_CASES = {"cpython": 2, "unix": 100, "cortex-m": 10, "cortex-m-thumb": 50, "xtensa": 10, "riscv": 10}
 SIGN = """
     from firmware_shims.p256 import sign
     for private, digest in data:
@@ -55,7 +56,7 @@ def test_signatures_match_the_known_answers(runtime):
 
 def test_the_code_for_a_pico_2_matches_the_known_answers():
     cases = [(KEY, sha256(message).digest()) for message in KNOWN]
-    found = cortex_m.run(SIGN, MODULES, cases, architecture="armv7emsp")
+    found = cortex_m.run(SIGN, MODULES, cases, architecture="armv7emsp", thumb=True)
     assert found == [bytes.fromhex(known) for known in KNOWN.values()]
 
 
@@ -88,13 +89,19 @@ def test_a_seed_gives_the_key_that_det_keygen_specifies(runtime):
     assert run_on(runtime, script, MODULES, seeds) == [(public_point(key), key) for key in expected]
 
 
+def last_addition_doubles():
+    """The scalars that are twice an entry of the last block, or minus that. Some make it add equal points."""
+    for entry in range(32):
+        yield sum((1 if entry >> i & 1 else -1) << 13 * (15 + i) for i in range(5)) % ORDER
+
+
 @everywhere
 def test_edge_scalars_give_the_right_point(runtime):
-    # These keep the sum at infinity until the last step, add infinity, or select the fullest entry.
     scalars = [1, ORDER - 1, 2**255]
     if runtime != "cpython":
         scalars += [2, 3, ORDER - 2, ORDER // 2, ORDER // 2 + 1, 2**64 - 1, 2**224 - 1]
         scalars += [sum((entry >> i & 1) << 64 * i for i in range(4)) for entry in range(2, 16)]
+        scalars += [2**255 - 1, 2**255 + 1, 2**256 - 2**225, 2**192 - 2**64, *last_addition_doubles()]
     script = """
         from firmware_shims.p256.curve import multiply_base
         for scalar in data:
@@ -127,22 +134,59 @@ def test_input_that_is_no_key_or_digest_is_refused(runtime):
 
 @pytest.mark.parametrize("x", [0, ORDER])
 def test_a_faulty_point_gives_no_signature(monkeypatch, x):
-    monkeypatch.setattr(p256, "multiply_base", lambda _: encoded(x) * 2)
+    monkeypatch.setattr(p256, "multiply_base", lambda *_: encoded(x))
     with pytest.raises(ValueError, match="zero"):
         p256.sign(KEY, bytes(32))
 
 
+def kernel_files(thumb):
+    """Those that a board gets."""
+    paths = [path for path in ROOT.glob(MODULES[0]) if not path.stem.endswith("_thumb")]
+    variants = [path.with_stem(path.stem + "_thumb") for path in paths]
+    return [v if thumb and v.exists() else path for path, v in zip(paths, variants, strict=True)]
+
+
 @pytest.mark.parametrize("architecture", ["armv6m", "armv7emsp", "xtensawin", "rv32imc", "x64"])
 def test_the_kernel_compiles_to_mpy_version_6_3(architecture):
-    headers = [cortex_m.compiled(path, architecture)[:3] for path in ROOT.glob(MODULES[0])]
+    paths = kernel_files(architecture.startswith("arm"))
+    headers = [cortex_m.compiled(path, architecture)[:3] for path in paths]
     assert {header[:2] for header in headers} == {b"M\x06"}
     assert {header[2] & 3 for header in headers if header[2] >> 2} == {3}
 
 
 def test_the_kernel_stays_small():
-    assert sum(len(cortex_m.compiled(path)) for path in ROOT.glob(MODULES[0])) <= 6.25 * 1024
+    """The table is 5 KB of this."""
+    assert sum(len(cortex_m.compiled(path)) for path in kernel_files(thumb=True)) <= 14 * 1024
 
 
-def test_a_board_signs_within_a_24_kb_heap():
+@pytest.mark.parametrize("thumb", [False, True])
+def test_a_board_signs_within_a_24_kb_heap_and_its_table(thumb):
     case = (KEY, bytes(32))
-    assert cortex_m.run(SIGN, MODULES, [case], heap=24 << 10) == [signature(*case)]
+    assert cortex_m.run(SIGN, MODULES, [case], heap=(24 + 5) << 10, thumb=thumb) == [signature(*case)]
+
+
+def test_the_table_is_what_its_generator_writes():
+    generator = runpy.run_path(str(ROOT / "tools/generate_p256_table.py"))
+    assert generator["TARGET"].read_text() == generator["module"]()
+
+
+def test_a_table_that_frozen_firmware_left_unaligned_still_works():
+    script = """
+        from firmware_shims.p256 import curve
+        curve.BLOCKS = [memoryview(bytes(i) + block)[i:] for i, block in enumerate(curve.BLOCKS)]
+        report(b"\\x04" + curve.multiply_base(data))
+    """
+    assert run_on("cortex-m-thumb", script, MODULES, KEY) == [public_point(KEY)]
+
+
+@pytest.mark.parametrize("private", [KEY[1:], KEY + b"\0", bytes(32), encoded(ORDER)])
+def test_what_is_no_key_has_no_public_point(private):
+    with pytest.raises(ValueError, match="not a P-256 key"):
+        p256.public_point(private)
+
+
+def test_a_field_hands_out_no_buffer_beyond_its_memory():
+    field = p256.Field(encoded(ORDER), 76)
+    field.load(KEY)
+    with pytest.raises(MemoryError):
+        field.load(KEY)

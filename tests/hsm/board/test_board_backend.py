@@ -1,6 +1,8 @@
+import ast
 import itertools
 import os
 import random
+import subprocess
 from hashlib import sha256
 
 import pytest
@@ -13,8 +15,9 @@ from firmware_shims import mlkem, p256
 from hsm.algorithms import algorithm
 from hsm.board import BoardBackend, imported_record, private_scalar
 from hsm.errors import BadInput, HsmError
+from tests.support import released
 from tests.support.p256 import ORDER, encoded, public_point, signature
-from tests.support.runtimes import RUNTIMES, run_on
+from tests.support.runtimes import KERNEL_RUNTIMES, RUNTIMES, run_on
 
 COMMON = ["hsm/board/*.py", "firmware_shims/hmac.py"]
 COMMON += [f"hsm/{name}.py" for name in ("algorithms", "der", "errors", "keys")]
@@ -133,30 +136,73 @@ def test_a_random_source_that_fails_makes_no_key(monkeypatch):
 
 @pytest.fixture
 def generated(monkeypatch):
-    """The seed and the private key of each time that a kernel expands a seed."""
+    """The seed and the private key, if it hands one out, of each time that a kernel expands a seed."""
     calls = []
 
-    def keygen(level, seed, real=mlkem.keygen):
-        public, private = real(level, seed)
-        calls.append((seed, private))
-        return public, private
+    def public_key(level, seed, real=mlkem.public_key):
+        calls.append((seed, b""))
+        return real(level, seed)
 
     def derive(seed, real=p256.derive):
         calls.append((seed, real(seed)))
         return calls[-1][1]
 
-    monkeypatch.setattr(mlkem, "keygen", keygen)
+    monkeypatch.setattr(mlkem, "public_key", public_key)
     monkeypatch.setattr(p256, "derive", derive)
     return calls
 
 
-def test_the_expanded_key_exists_only_during_an_operation(generated, monkeypatch):
+def test_decapsulation_makes_no_expanded_key_and_no_second_public_key(generated, monkeypatch):
+    monkeypatch.delattr(mlkem, "keygen")
     key = BoardBackend().generate(algorithm("ml-kem-512"))
-    key.decapsulate(bytes(768))
-    monkeypatch.setattr(mlkem, "decapsulate", lambda *_: 1 // 0)
+    secret, ciphertext = ML_KEM_512.encaps(key.spki[-800:])
+    assert key.decapsulate(ciphertext) == secret
+    assert BoardBackend().open(BoardBackend().record(key), key.spki).decapsulate(ciphertext) == secret
+    assert len(generated) == 1
+
+
+@pytest.mark.parametrize("spki", [b"", algorithm("ml-kem-512").spki(bytes(800))], ids=["empty", "another"])
+def test_an_ml_kem_key_refuses_a_public_key_that_is_not_its_own(spki):
+    with pytest.raises(HsmError, match="does not match its public key"):
+        BoardBackend().open(b"\1\1" + SEED, spki).decapsulate(bytes(768))
+
+
+def test_the_scalar_exists_only_during_an_operation(generated, monkeypatch):
+    key = BoardBackend().generate(algorithm("p256"))
+    key.sign(b"message")
+    monkeypatch.setattr(p256, "sign", lambda *_: 1 // 0)
     with pytest.raises(ZeroDivisionError):
-        key.decapsulate(bytes(768))
-    assert [any(expanded) for _, expanded in generated] == [False] * 3
+        key.sign(b"message")
+    assert [any(private) for _, private in generated] == [False] * 3
+
+
+@pytest.fixture(scope="module")
+def released_keys():
+    """For each type, a record that release 0.1.0 made, its public key, and a signature or a shared secret."""
+    script = """
+from hsm.algorithms import algorithm
+from hsm.board import BoardBackend
+for name in sys.argv[1:]:
+    key = BoardBackend().generate(algorithm(name))
+    result = key.sign(b"message") if name == "p256" else key.decapsulate(bytes(key.algorithm.ciphertext_size))
+    print((BoardBackend().record(key), key.spki, bytes(result)))
+"""
+    printed = subprocess.check_output(released.python(script, "p256", *KEMS), text=True)
+    return [ast.literal_eval(line) for line in printed.splitlines()]
+
+
+@pytest.mark.parametrize("runtime", KERNEL_RUNTIMES)
+def test_keys_that_the_first_release_stored_work_as_they_did(runtime, released_keys):
+    script = """
+        for record in data:
+            key = BoardBackend().open(record)
+            size = key.algorithm.ciphertext_size
+            result = key.decapsulate(bytes(size)) if size else key.sign(b"message")
+            report((record, key.spki, bytes(result)))
+    """
+    records = [record for record, _, _ in released_keys]
+    assert len(records) == 4
+    assert run_on(runtime, PRELUDE + script, [*COMMON, P256, ML_KEM], records) == released_keys
 
 
 @pytest.mark.parametrize(
