@@ -8,7 +8,7 @@ from pathlib import Path
 
 from . import settings
 from .attestation.service import Attestation
-from .pki.signing import Issuers
+from .pki.issuers import Issuers
 from .settings import Settings
 from .storage.database import Database
 
@@ -26,16 +26,22 @@ class Authority:
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, folder: Path | str, clock: Clock = time.time) -> Iterator["Authority"]:
+    def open(
+        cls, folder: Path | str, clock: Clock = time.time, *, may_wait: bool = False
+    ) -> Iterator["Authority"]:
+        """Only with `may_wait` does it open a subordinate CA that has no certificate yet."""
         folder = Path(folder)
         chosen = settings.read(folder)
         with (
             contextlib.closing(Database(chosen.database)) as database,
             contextlib.closing(Issuers(folder)) as issuers,
         ):
+            if not may_wait:
+                issuers.check_not_waiting()
             database.upgrade()
             attestation = Attestation(folder, chosen.attestation, database, clock)
-            yield cls(folder, chosen, database, issuers, attestation, clock)
+            with contextlib.closing(attestation.inventory):
+                yield cls(folder, chosen, database, issuers, attestation, clock)
 
     def now(self) -> int:
         return int(self.clock())

@@ -16,6 +16,8 @@ from .pki.proofs import CSR, DIALECTS
 from .pki.signing import KEY_USAGES
 
 FILE = "authority.toml"
+# Folders of release 0.1.0 lack this file, and keep that release's defaults.
+VERSION_FILE = "folder-version"
 DEFAULT_PROFILE = "default"
 ATTESTATION_FOLDER = "attestation"
 DATABASE_FORMS = "the database must be a file name, or postgresql://USER@HOST:PORT/NAME"
@@ -27,8 +29,9 @@ _ORIGIN = r"https://(\[[0-9A-Fa-f:]+\]|[A-Za-z0-9.-]+)(:[0-9]{1,5})?/?"
 _PURPOSES = {"serverAuth": 1, "clientAuth": 2, "codeSigning": 3, "emailProtection": 4, "ipsecIKE": 17}
 _TOP = (
     *("hosts", "url", "database", "proofs", "require_invitation", "terms_of_service", "metrics"),
-    "omit_device_identifiers",
-    *("lifetime", "order_lifetime", "crl_lifetime", "crl_url"),
+    *("omit_device_identifiers", "device_common_names"),
+    *("lifetime", "order_lifetime", "crl_lifetime", "crl_url", "crl_listen"),
+    *("https_certificate", "https_key", "plain_http", "proxies"),
     *("profiles", "validation", "limits", "attestation"),
 )
 
@@ -38,6 +41,8 @@ TEMPLATE = """\
 # proofs = ["pk-01", "pop-01", "csr"]  # also: pk-01-05
 # lifetime = "90d"
 # omit_device_identifiers = false      # true leaves serial numbers out of certificates
+# crl_listen = "0.0.0.0:8080"          # also serve the CRLs in plain HTTP, as verifiers fetch them
+# proxies = ["127.0.0.1"]              # whose X-Forwarded-For is believed
 
 # [profiles.short]
 # lifetime = "1d"
@@ -56,6 +61,9 @@ TEMPLATE = """\
 """
 
 
+Networks = tuple[ipaddress.IPv4Network | ipaddress.IPv6Network, ...]
+
+
 @dataclass(frozen=True)
 class Profile:
     description: str
@@ -67,7 +75,7 @@ class Profile:
 @dataclass(frozen=True)
 class Validation:
     challenges: tuple[str, ...]
-    networks: tuple[ipaddress.IPv4Network | ipaddress.IPv6Network, ...]
+    networks: Networks
     resolver: tuple[str, int] | None
     http_port: int
     tls_port: int
@@ -101,6 +109,15 @@ class AttestationFiles:
 
 
 @dataclass(frozen=True)
+class Endpoint:
+    """How clients reach the CA. `certificate` is the files of a chain and its key, in place of its own."""
+
+    certificate: tuple[Path, Path] | None
+    plain_http: bool
+    crl_listen: tuple[str, int] | None
+
+
+@dataclass(frozen=True)
 class Limits:
     """Each replica counts for itself. Rates are per minute, and a minute's worth may come at once."""
 
@@ -120,6 +137,9 @@ class Settings:
     proofs: tuple[str, ...]
     require_invitation: bool | None
     omit_device_identifiers: bool
+    device_common_names: bool
+    endpoint: Endpoint
+    proxies: Networks
     terms_of_service: str
     metrics: tuple[str, int] | None
     order_lifetime: int
@@ -137,8 +157,12 @@ def read(folder: Path) -> Settings:
     top = Table.read(folder / FILE, _TOP)
     limits = top.table("limits", (limit.name for limit in fields(Limits)))
     url = _url(top, "url", _ORIGIN, "https://HOST or https://HOST:PORT").rstrip("/")
+    hosts, endpoint = _hosts(top, url), _endpoint(top, url)
     return Settings(
-        hosts=_hosts(top, url),
+        hosts=hosts,
+        endpoint=endpoint,
+        proxies=_networks(top, "proxies"),
+        device_common_names=top.flag("device_common_names", (folder / VERSION_FILE).exists()),
         url=url,
         database=database_location(top.text("database", "authority.db"), folder),
         proofs=_choices(top, "proofs", [*DIALECTS, CSR], ["pk-01", "pop-01", CSR]),
@@ -149,7 +173,7 @@ def read(folder: Path) -> Settings:
         metrics=top.address("metrics") if "metrics" in top else None,
         order_lifetime=_duration(top, "order_lifetime", "1d"),
         crl_lifetime=_duration(top, "crl_lifetime", "7d"),
-        crl_url=_url(top, "crl_url").rstrip("/"),
+        crl_url=_url(top, "crl_url").rstrip("/") or _plain_crl_url(endpoint, url, hosts[0]),
         profiles=_profiles(top),
         validation=_validation(top.table("validation", (each.name for each in fields(Validation)))),
         limits=Limits(
@@ -172,13 +196,49 @@ def parse_hosts(texts: Iterable[str]) -> tuple[Identifier, ...]:
     return hosts
 
 
+def url_host(url: str) -> str:
+    return re.sub(r"^https://|:[0-9]+$", "", url)
+
+
+def host_in_url(host: str) -> str:
+    return f"[{host}]" if ":" in host else host
+
+
 def _hosts(top: Table, url: str) -> tuple[Identifier, ...]:
     """Every name that devices take for the CA's, that of its load balancer included."""
-    public = [re.sub(r"^https://|:[0-9]+$", "", url)] if url else []
+    public = [url_host(url)] if url else []
     try:
         return parse_hosts(top.texts("hosts") + public)
     except UsageError as error:
         raise top.error("hosts", f"is wrong: {error}") from None
+
+
+def _endpoint(top: Table, url: str) -> Endpoint:
+    has_own = "https_certificate" in top or "https_key" in top
+    certificate = (top.path("https_certificate"), top.path("https_key")) if has_own else None
+    plain_http = top.flag("plain_http", False)
+    if plain_http and not url:
+        raise top.error("plain_http", "needs `url`, the https address of the proxy in front")
+    if plain_http and certificate:
+        raise top.error("plain_http", "leaves TLS to the proxy, so https_certificate cannot be set with it")
+    crl_listen = top.address("crl_listen") if "crl_listen" in top else None
+    if crl_listen and not crl_listen[1]:
+        raise top.error("crl_listen", "needs a port other than 0, because certificates name it")
+    return Endpoint(certificate, plain_http, crl_listen)
+
+
+def _plain_crl_url(endpoint: Endpoint, url: str, first: Identifier) -> str:
+    if endpoint.crl_listen is None:
+        return ""
+    port = endpoint.crl_listen[1]
+    return f"http://{url_host(url) or host_in_url(first.value)}{'' if port == 80 else f':{port}'}/crl"
+
+
+def _networks(table: Table, key: str) -> Networks:
+    try:
+        return tuple(map(ipaddress.ip_network, table.texts(key, [])))
+    except ValueError as error:
+        raise table.error(key, f"is wrong: {error}") from None
 
 
 def _url(table: Table, key: str, form: str = "https?://.+", example: str = "an http or https URL") -> str:
@@ -239,10 +299,7 @@ def _profiles(top: Table) -> dict[str, Profile]:
 
 def _validation(table: Table) -> Validation:
     challenges = _choices(table, "challenges", CHALLENGES, [])
-    try:
-        networks = tuple(map(ipaddress.ip_network, table.texts("networks", [])))
-    except ValueError as error:
-        raise table.error("networks", f"is wrong: {error}") from None
+    networks = _networks(table, "networks")
     if not networks and set(challenges) - {"dns-01"}:
         raise table.error("networks", 'must list where the CA may connect, such as ["10.20.0.0/16"]')
     return Validation(

@@ -1,5 +1,6 @@
 """The CA's own keys, and the certificates and CRLs that they sign (RFC 5280)."""
 
+import functools
 import hashlib
 import secrets
 import threading
@@ -10,14 +11,15 @@ from pathlib import Path
 from cryptography import x509
 
 from hsm import SigningKey
-from hsm.algorithms import algorithm
+from hsm.algorithms import Algorithm, algorithm
 from hsm.backends import is_token, is_tpm, open_backend, storable
 from hsm.keys import Backend
-from hsm.userfiles import durable, pem
+from hsm.userfiles import durable
 from hsm.userfiles.text import read_bytes, read_value
 
 from ..errors import UsageError
-from . import der
+from . import ca_certificates, der
+from .ca_certificates import CaCertificate
 
 KEY_USAGES = ("digitalSignature", "nonRepudiation", "keyEncipherment", "dataEncipherment", "keyAgreement")
 _USAGE_BITS = (*KEY_USAGES, "keyCertSign", "cRLSign")
@@ -33,9 +35,21 @@ def key_usage(names: Iterable[str]) -> bytes:
     return extension(x509.KeyUsage(*(bit in wanted for bit in _USAGE_BITS), False, False), True)  # type: ignore[call-arg]
 
 
+def crl_point(url: str) -> bytes:
+    point = x509.DistributionPoint([x509.UniformResourceIdentifier(url)], None, None, None)
+    return extension(x509.CRLDistributionPoints([point]))
+
+
 def key_id(spki: bytes) -> bytes:
     """RFC 7093 section 2, method 1."""
     return hashlib.sha256(der.value(der.members(spki)[1])[1:]).digest()[:20]
+
+
+def signing_algorithm(key_type: str) -> Algorithm:
+    kind = algorithm(key_type)
+    if kind.is_kem or kind.family == "slh-dsa":
+        raise UsageError(f"a CA cannot sign with {kind.name}.\nUse p256, or ml-dsa-65")
+    return kind
 
 
 def new_serial() -> int:
@@ -68,9 +82,7 @@ class Signer:
     @classmethod
     def generate(cls, folder: Path, key_type: str, where: str | None = None) -> "Signer":
         """Make a key, or take the one that `where` names. It signs once it has a `certificate`."""
-        kind = algorithm(key_type)
-        if kind.is_kem or kind.family == "slh-dsa":
-            raise UsageError(f"a CA cannot sign with {kind.name}.\nUse p256, or ml-dsa-65")
+        kind = signing_algorithm(key_type)
         where = storable(where) if where else None
         durable.make_folder(folder)
         backend = open_backend(where, folder)
@@ -86,8 +98,8 @@ class Signer:
     def open(cls, folder: Path) -> "Signer":
         backend = open_backend(cls.hardware(folder), folder)
         key = backend.open(read_bytes(folder / backend.record_name))
-        certificate = pem.read_certificates(folder / "cert.pem")[0]
-        if not isinstance(key, SigningKey) or key.spki != subject_key(certificate):
+        certificate = ca_certificates.read(folder / "cert.pem")[0]
+        if not isinstance(key, SigningKey) or key.spki != certificate.spki:
             raise UsageError(f"the key in {folder} is not that of its cert.pem; restore both from a backup")
         signer = cls(backend, key)
         signer._adopt(certificate)
@@ -97,19 +109,29 @@ class Signer:
     def hardware(folder: Path) -> str | None:
         return read_value(folder / "backend") if (folder / "backend").exists() else None
 
-    def certify(self, folder: Path, template: Template, parent: "Signer | None") -> None:
-        """Get this key's certificate from `parent`, or sign it as a root."""
+    def certify(self, folder: Path, template: Template, parent: "Signer | None", above: bytes = b"") -> None:
+        """Get this key's certificate from `parent`, or sign it as a root. `above` is PEM to follow it."""
         self._name = template.subject.public_bytes()
-        self._adopt((parent or self).sign_certificate(template))
-        durable.write(folder / "cert.pem", self.pem, 0o644)
+        self._adopt(CaCertificate((parent or self).sign_certificate(template)))
+        durable.write(folder / "cert.pem", self.pem + above, 0o644)
 
-    def _adopt(self, certificate: bytes) -> None:
-        parsed = x509.load_der_x509_certificate(certificate)
-        self._name = parsed.subject.public_bytes()
-        self.subject = parsed.subject
-        self.pem = pem.to_pem("CERTIFICATE", certificate)
-        self.not_before = int(parsed.not_valid_before_utc.timestamp())
-        self.not_after = int(parsed.not_valid_after_utc.timestamp())
+    def _adopt(self, certificate: CaCertificate) -> None:
+        # Another CA chose these, and verifiers compare them byte for byte.
+        self._name, self.key_id = certificate.subject, certificate.key_id or self.key_id
+        self._identity = extension(x509.AuthorityKeyIdentifier(self.key_id, None, None))
+        self.certificate = certificate
+        self.subject = certificate.parsed.subject
+        self.pem = certificate.pem
+        self.not_before, self.not_after = certificate.not_before, certificate.not_after
+
+    def sign_request(self, subject: x509.Name, extensions: Sequence[bytes]) -> bytes:
+        """PKCS#10 (RFC 2986)."""
+        wanted = der.sequence(der.oid("1.2.840.113549.1.9.14"), der.tlv(0x31, der.sequence(*extensions)))
+        return self._signed(der.integer(0), subject.public_bytes(), self.spki, der.tlv(0xA0, wanted))
+
+    def check(self) -> None:
+        """Raises HsmError if the key cannot be used. No verifier takes what it signs here for anything."""
+        self._signed()
 
     def sign_certificate(self, template: Template) -> bytes:
         own_id = extension(x509.SubjectKeyIdentifier(key_id(template.spki)))
@@ -126,14 +148,14 @@ class Signer:
 
     def sign_crl(self, number: int, start: int, end: int, revoked: Iterable[tuple[int, int, int]]) -> bytes:
         """`revoked` holds each certificate's serial number, time of revocation and reason code."""
-        entries = [_crl_entry(*entry) for entry in revoked]
+        entries = b"".join(_crl_entry(*entry) for entry in revoked)
         return self._signed(
             der.integer(1),
             self._key.algorithm.signature_id,
             self._name,
             der.moment(start),
             der.moment(end),
-            der.sequence(*entries) if entries else b"",
+            der.sequence(entries) if entries else b"",
             der.tlv(0xA0, der.sequence(self._identity, extension(x509.CRLNumber(number)))),
         )
 
@@ -149,47 +171,16 @@ class Signer:
 
 
 def _crl_entry(serial: int, time: int, reason: int) -> bytes:
+    return der.sequence(der.integer(serial), der.moment(time), _reason_code(reason))
+
+
+@functools.cache
+def _reason_code(reason: int) -> bytes:
     # Section 5.3.1: "unspecified" is said by leaving the reason out.
     code = der.sequence(der.oid("2.5.29.21"), der.tlv(0x04, der.tlv(0x0A, bytes([reason]))))
-    return der.sequence(der.integer(serial), der.moment(time), der.sequence(code) if reason else b"")
+    return der.sequence(code) if reason else b""
 
 
 def subject_key(certificate: bytes) -> bytes:
     """The SubjectPublicKeyInfo of a version 3 certificate of ours."""
     return der.members(der.members(certificate)[0])[6]
-
-
-class Issuers:
-    """The numbered issuing keys. The newest issues; the others still sign their own CRLs."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder / "issuers"
-        self._open: dict[int, Signer] = {}
-        self._certificates: dict[int, bytes] = {}
-        self._lock = threading.Lock()
-
-    def numbers(self) -> list[int]:
-        """Read afresh, so that a running CA follows a rotation."""
-        return sorted(int(entry.name) for entry in self.folder.iterdir() if entry.name.isdecimal())
-
-    def newest(self) -> int:
-        numbers = self.numbers()
-        if not numbers:
-            raise UsageError(f"{self.folder} holds no issuing key.\nMake one: pkenroll ca rotate")
-        return numbers[-1]
-
-    def certificate(self, number: int) -> bytes:
-        """It needs no key, so that devices can renew away from an issuer whose token has died."""
-        if number not in self._certificates:
-            self._certificates[number] = pem.read_certificates(self.folder / str(number) / "cert.pem")[0]
-        return self._certificates[number]
-
-    def __getitem__(self, number: int) -> Signer:
-        with self._lock:
-            if number not in self._open:
-                self._open[number] = Signer.open(self.folder / str(number))
-            return self._open[number]
-
-    def close(self) -> None:
-        for signer in self._open.values():
-            signer.close()

@@ -8,7 +8,7 @@ from ..acme import accounts, challenges, directory, issuance, orders, renewal, r
 from ..acme.request import Reply
 from ..errors import not_found
 from ..wire import ID
-from . import attestation
+from . import attestation, crls, health
 
 _GET = ("GET", "HEAD")
 # RFC 8555 section 6.3: the directory and newNonce take POST-as-GET too.
@@ -39,7 +39,9 @@ _ROUTES = (
     Route("orders", rf"/account/({ID})/orders(?:\?after=({ID}))?", accounts.orders),
     Route("key-change", "/key-change", accounts.key_change),
     Route("revoke-cert", "/revoke-cert", revocation.revoke),
-    Route("crl", r"/crl/([0-9]{1,6})\.crl", revocation.revocation_list, _GET),
+    Route("crl", r"/crl/([0-9]{1,6})\.crl", crls.of_issuer, _GET),
+    Route("root-crl", r"/crl/(ca-[0-9a-f]{16})\.crl", crls.of_root, _GET),
+    Route("health", "/health", health.answer, _GET),
     Route("attestation", "/attestation/([a-z0-9/-]{1,40})", attestation.answer, is_signed=False),
 )
 _COMPILED = [(re.compile(route.pattern), route) for route in _ROUTES]

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import contextlib
+import ipaddress
 import logging
 import resource
 import socket
@@ -14,15 +15,18 @@ from pathlib import Path
 import uvicorn
 import uvloop
 
+from hsm import HsmError
+
 from ..acme.request import Service
-from ..admin import transfer
+from ..admin import new_issuer, notices, transfer
 from ..context import Authority, Clock
 from ..errors import AuthorityError, UsageError
-from ..settings import DEFAULT_PROFILE
+from ..settings import host_in_url
 from ..storage import audit
 from ..wire import timestamp
 from . import cleanup, connections
 from .app import Application
+from .front import Front
 from .https import Https
 from .metrics import exporting
 
@@ -30,8 +34,8 @@ BACKLOG = 4096
 SPARE_FILES = 256
 TICK_SECONDS = 1
 SWEEP_SECONDS = 60
+CRL_PAUSE_FACTOR = 4
 SHUTDOWN_SECONDS = 10
-EXPIRY_NOTICE_SECONDS = 365 * 86400
 REMINDER_SECONDS = 86400
 
 
@@ -45,28 +49,38 @@ def running(
     """
     with contextlib.ExitStack() as stack:
         ca = stack.enter_context(Authority.open(folder, clock))
-        _check_issuer(ca)  # a missing key should stop the start, not the first order
+        _tolerating(lambda: _finish_rotation(ca))
+        _check_issuer(ca)
+        ca.issuers[ca.issuers.newest()]  # a missing key should stop the start, not the first order
         ca.attestation.check_files()
         stack.enter_context(transfer.serving(ca.folder))
         cleanup.end_unsupported_orders(ca)
         stack.callback(_tolerating, ca.database.scrub)
         _allow_files(ca.settings.limits.connections + SPARE_FILES)
         listener = stack.enter_context(_listen(host, port))
+        _check_loopback(ca, listener)
+        crl_listener = _listen_for_crls(ca, listener, stack)
         service = Service(ca, ca.settings.url or _url(ca, host, listener.getsockname()[1]))
         stack.callback(service.validators.close)
+        service.crls.refresh()
         application = Application(service, stack.enter_context(exporting(ca)))
         stack.enter_context(application.pool)
-        stack.enter_context(_serving(application, service, listener))
+        stack.enter_context(_serving(application, service, listener, crl_listener))
         audit.emit("started", url=service.url, issuer=ca.issuers.newest())
         yield f"{service.url}/directory"
     audit.emit("stopped")
 
 
+def _finish_rotation(ca: Authority) -> None:
+    if new_issuer.unfinished(ca):
+        with new_issuer.changing_keys(ca):
+            new_issuer.finish(ca)
+
+
 def _check_issuer(ca: Authority) -> None:
-    end = ca.issuers[ca.issuers.newest()].not_after
-    if end - ca.now() < ca.settings.profiles[DEFAULT_PROFILE].lifetime + EXPIRY_NOTICE_SECONDS:
-        remedy = "no certificate outlives it; run: pkenroll ca rotate"
-        audit.emit("issuer_expiring", logging.WARNING, expires=timestamp(end), remedy=remedy)
+    end = timestamp(ca.issuers.chain(ca.issuers.newest()).not_after)
+    for event, reason, remedy in notices.about_issuer(ca):
+        audit.emit(event, logging.WARNING, expires=end, reason=reason, remedy=remedy)
 
 
 def _allow_files(wanted: int) -> None:
@@ -89,17 +103,37 @@ def _listen(host: str, port: int) -> socket.socket:
     return listener
 
 
+def _check_loopback(ca: Authority, listener: socket.socket) -> None:
+    address = listener.getsockname()[0]
+    if ca.settings.endpoint.plain_http and not ipaddress.ip_address(address).is_loopback:
+        raise UsageError(
+            f"plain_http is only for a proxy on this machine, and {address} is not a loopback address.\n"
+            "Listen on 127.0.0.1, or let the proxy reach the CA over HTTPS"
+        )
+
+
+def _listen_for_crls(ca: Authority, main: socket.socket, stack: contextlib.ExitStack) -> socket.socket | None:
+    address = ca.settings.endpoint.crl_listen
+    if address and address[1] == main.getsockname()[1]:
+        raise UsageError(f"crl_listen and --listen both have port {address[1]}.\nGive each a port of its own")
+    return stack.enter_context(_listen(*address)) if address else None
+
+
 def _url(ca: Authority, listening: str, port: int) -> str:
     names = [host.value for host in ca.settings.hosts]
     name = listening if listening in names else names[0]
-    return f"https://{f'[{name}]' if ':' in name else name}{'' if port == 443 else f':{port}'}"
+    return f"https://{host_in_url(name)}{'' if port == 443 else f':{port}'}"
 
 
 @contextlib.contextmanager
-def _serving(application: Application, service: Service, listener: socket.socket) -> Iterator[None]:
-    limits, https = service.ca.settings.limits, Https(service.ca)
+def _serving(
+    application: Application, service: Service, listener: socket.socket, crl_listener: socket.socket | None
+) -> Iterator[None]:
+    settings, https = service.ca.settings, Https(service.ca)
+    limits = settings.limits
+    listeners = {listener: https.context} | ({crl_listener: None} if crl_listener else {})
     config = uvicorn.Config(
-        application,
+        Front(application, settings, crl_listener.getsockname()[1] if crl_listener else None),
         ws="none",
         lifespan="off",
         interface="asgi3",
@@ -116,14 +150,22 @@ def _serving(application: Application, service: Service, listener: socket.socket
     stopping: concurrent.futures.Future[None] = concurrent.futures.Future()
 
     async def main() -> None:
-        maintenance = asyncio.create_task(_run_maintenance(service, https))
-        accepting = asyncio.create_task(connections.accept(listener, https.context, server, limits))
+        chores = [
+            asyncio.create_task(_run_maintenance(service, https)),
+            asyncio.create_task(_refresh_crls(service)),
+        ]
+        accepting = [
+            asyncio.create_task(connections.accept(each, context, server, limits, settings.proxies))
+            for each, context in listeners.items()
+        ]
         serving = asyncio.create_task(server.serve([]))
         await asyncio.wait([serving, asyncio.wrap_future(stopping)], return_when=asyncio.FIRST_COMPLETED)
-        accepting.cancel()
+        for task in accepting:
+            task.cancel()
         server.should_exit = True
         await serving
-        maintenance.cancel()
+        for task in chores:
+            task.cancel()
 
     thread = threading.Thread(target=lambda: uvloop.run(main()), name="authority", daemon=True)
     thread.start()
@@ -142,7 +184,7 @@ async def _run_maintenance(service: Service, https: Https) -> None:
     next_sweep, next_reminder = 0.0, time.monotonic() + REMINDER_SECONDS
     while True:
         await asyncio.sleep(TICK_SECONDS)
-        _tolerating(https.keep_fresh)
+        await asyncio.to_thread(_tolerating, https.keep_fresh)
         await asyncio.to_thread(_tolerating, lambda: cleanup.expire(service.ca))
         if time.monotonic() >= next_sweep:
             more = await asyncio.to_thread(_tolerating, lambda: cleanup.sweep(service))
@@ -152,11 +194,21 @@ async def _run_maintenance(service: Service, https: Https) -> None:
             next_reminder = time.monotonic() + REMINDER_SECONDS
 
 
+async def _refresh_crls(service: Service) -> None:
+    took = 0.0
+    while True:
+        # While revocations stream in, a long list must not take most of the processor.
+        await asyncio.sleep(max(TICK_SECONDS, CRL_PAUSE_FACTOR * took))
+        started = time.process_time()
+        await asyncio.to_thread(_tolerating, service.crls.refresh)
+        took = min(time.process_time() - started, SWEEP_SECONDS / CRL_PAUSE_FACTOR)
+
+
 def _tolerating(chore: Callable[[], object]) -> object:
     """A chore that fails is tried again at the next tick."""
     try:
         return chore()
-    except (AuthorityError, OSError) as error:
+    except (AuthorityError, HsmError, OSError) as error:
         audit.emit("housekeeping_failed", logging.WARNING, reason=str(error))
     except Exception:
         audit.log.exception("housekeeping_failed")

@@ -9,11 +9,11 @@ import click
 
 from hsm.userfiles.settings import parse_address
 
-from . import ca_attestation, ca_operations, logs, output
+from . import ca_attestation, ca_keys, ca_operations, logs, output
 from .ca_options import dir_option, expiry, key_option
 
 
-@click.group(commands=[*ca_operations.COMMANDS, ca_attestation.attestation])
+@click.group(commands=[*ca_operations.COMMANDS, *ca_keys.COMMANDS, ca_attestation.attestation])
 def ca() -> None:
     """Run a certificate authority that speaks pk-01."""
 
@@ -26,14 +26,28 @@ def ca() -> None:
 @click.option("--key-type", default="p256", show_default=True, help="Of the root and the issuing key.")
 @click.option("--name", default="pkenroll", show_default=True, help="The organization in its certificates.")
 @key_option
+@click.option("--subordinate", is_flag=True, help="Make no root: write a request for your own CA to sign.")
+@ca_keys.subject_option
 @output.json_option
 def init(
-    folder: Path, hosts: tuple[str, ...], key_type: str, name: str, key: str | None, as_json: bool
+    folder: Path,
+    hosts: tuple[str, ...],
+    key_type: str,
+    name: str,
+    key: str | None,
+    subordinate: bool,
+    subject: str | None,
+    as_json: bool,
 ) -> None:
     """Make a CA in a new folder."""
     from authority import create
 
-    create(folder, hosts, key_type, name=name, key=key)
+    create(folder, hosts, key_type, name=name, key=key, subordinate=subordinate, subject=subject)
+    if subordinate:
+        files = {"request": "issuer.csr", "settings": "authority.toml", "root_key": "root-key"}
+        text = f"Made the issuing key. {ca_keys.request_steps(folder)}"
+        output.result(as_json, {name: str(folder / file) for name, file in files.items()}, text)
+        return
     made = {
         "root": folder / "root.pem",
         "settings": folder / "authority.toml",
