@@ -1,4 +1,4 @@
-"""ML-KEM: instructions on the emulated Cortex-M core, speed beside kyber-py, heap and code size.
+"""ML-KEM-768: instructions on the emulated Cortex-M core beside mlkem-native, and speed beside kyber-py.
 
 Run: python -m tests.benchmarks.mlkem
 """
@@ -7,33 +7,40 @@ import hashlib
 import statistics
 import timeit
 
-from tests.support import cortex_m
-from tests.support.mlkem import BUILDS, CORTEX_M, KYBER_PY, run
+from tests.benchmarks import mlkem_peer
+from tests.benchmarks.row import Row
+from tests.support.mlkem import BUILDS, KYBER_PY, prove_instructions, run
 
 KEYS = 25  # The count varies a little with the public matrix.
+# In millions of instructions: key generation, decapsulation, and the whole of a holder's `prove`.
+TARGETS = {"cortex-m-thumb": ("Arm", 1.05, 1.4, 2.1), "cortex-m-viper": ("viper alone", 3.6, 5.0, 6.0)}
 
 
 def case(level, number):
+    """A seed, a ciphertext and its secret."""
     seed = hashlib.sha512(bytes([number])).digest()
-    ek, dk = KYBER_PY[level].key_derive(seed)
-    return seed, dk, KYBER_PY[level].encaps(ek)[1]
+    secret, ciphertext = KYBER_PY[level].encaps(KYBER_PY[level].key_derive(seed)[0])
+    return seed, ciphertext, secret
 
 
 def instructions(build, level):
     """The counts for each key: (key generation, decapsulation)."""
     script = f"""
         from firmware_shims.mlkem import decapsulate, keygen
-        for seed, ciphertext in data:
-            generating, (_, dk) = count(keygen, {level}, seed)
-            report((generating, count(decapsulate, {level}, dk, ciphertext)[0]))
+        seed, ciphertext, secret = data
+        generating, (_, dk) = count(keygen, {level}, seed)
+        decapsulating, found = count(decapsulate, {level}, dk, ciphertext)
+        assert found == secret
+        report((generating, decapsulating))
     """
     # Allocation searches the heap, so the keys of other cases stay out of it.
-    return [run(build, script, [case(level, number)[::2]])[0] for number in range(KEYS)]
+    return [run(build, script, case(level, number))[0] for number in range(KEYS)]
 
 
 def seconds(level):
     """The quickest decapsulation: (ours on the unix port, kyber-py on CPython)."""
-    _, dk, ciphertext = case(level, 0)
+    seed, ciphertext, _ = case(level, 0)
+    dk = KYBER_PY[level].key_derive(seed)[1]
     script = f"""
         from time import ticks_diff, ticks_us
         from firmware_shims.mlkem import decapsulate
@@ -46,43 +53,29 @@ def seconds(level):
     return min(run("unix", script, (dk, ciphertext))) / 1e6, min(theirs)
 
 
-def heap(level):
-    """Bytes on the unix port: (kept after import, held at the deepest point of a decapsulation)."""
-    script = f"""
-        import gc
-        def used():
-            gc.collect()
-            return gc.mem_alloc()
-        before = used()
-        from firmware_shims import mlkem
-        loaded = used()
-        peaks = [0]
-        def difference(a, b, size, real=mlkem.codec.difference):
-            peaks[0] = max(peaks[0], used())
-            return real(a, b, size)
-        mlkem.codec.difference = difference
-        mlkem.decapsulate({level}, *data)
-        report((loaded - before, peaks[0] - loaded))
-    """
-    return run("unix", script, case(level, 0)[1:])[0]
-
-
-def main():
-    for level in KYBER_PY:
-        print(f"ML-KEM-{level}")
-        for build in CORTEX_M:
-            columns = zip(*instructions(build, level), strict=True)
-            for work, counts in zip(("key generation", "decapsulation"), columns, strict=True):
-                print(
-                    f"  {build} {work}: {statistics.median(counts):,} instructions, at most {max(counts):,}"
-                )
-        ours, theirs = seconds(level)
-        print(f"  unix decapsulation: {ours * 1e3:.2f} ms, {theirs / ours:.1f} times as fast as kyber-py")
-        print("  unix heap: {:,} bytes loaded, {:,} more at work".format(*heap(level)))
-    for build in CORTEX_M:
-        modules = [*BUILDS[build][1], "firmware_shims/mlkem/__init__.py"]
-        print(f"{build}: {sum(len(cortex_m.compiled(name)) for name in modules):,} bytes of .mpy")
+def rows():
+    cases = [case(768, number) for number in range(KEYS)]
+    peers = mlkem_peer.instructions(cases)
+    for build, (form, *targets) in TARGETS.items():
+        medians = [statistics.median(column) for column in zip(*instructions(build, 768), strict=True)]
+        for i, work in enumerate(("key generation", "decapsulation")):
+            ours = medians[i]
+            beside = "; ".join(
+                f"{peer} {theirs[i] / 1e6:.2f}M (ours is {ours / theirs[i]:.2f} of it)"
+                for peer, theirs in peers.items()
+            )
+            name = f"ML-KEM-768 {work}, instructions, {form}"
+            yield Row(name, f"{ours / 1e6:.2f}M", beside, ours / 1e6, targets[i], "M")
+        ours = statistics.median(prove_instructions(BUILDS[build], *each[:2]) for each in cases[:5]) / 1e6
+        yield Row(
+            f"The whole ML-KEM-768 prove, instructions, {form}", f"{ours:.2f}M", "", ours, targets[2], "M"
+        )
+    ours, theirs = seconds(768)
+    peer = f"kyber-py {theirs * 1e3:.1f} ms"
+    yield Row(
+        "ML-KEM-768 decapsulation, unix port", f"{ours * 1e3:.2f} ms", peer, theirs / ours, 10, at_least=True
+    )
 
 
 if __name__ == "__main__":
-    main()
+    print(*rows(), sep="\n")

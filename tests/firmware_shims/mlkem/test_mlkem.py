@@ -6,8 +6,8 @@ import random
 import pytest
 from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey, MLKEM1024PrivateKey
 
-from tests.support import cortex_m, vectors
-from tests.support.mlkem import BUILDS, KYBER_PY, MODULES, run
+from tests.support import cortex_m
+from tests.support.mlkem import BUILDS, KYBER_PY, MODULES, nist, run
 
 KEYGEN = """
     from firmware_shims.mlkem import keygen
@@ -20,17 +20,6 @@ DECAPSULATE = """
     for level, dk, ciphertext in data:
         report(bytes(decapsulate(level, dk, ciphertext)))
 """
-
-
-def nist(name, fields):
-    """Every case, as its level and these fields."""
-    cases = [
-        (int(group["parameterSet"][7:]), *(bytes.fromhex((group | case)[field]) for field in fields))
-        for group in vectors(name)["testGroups"]
-        for case in group["tests"]
-    ]
-    assert len(cases) >= 75
-    return cases
 
 
 def flip(data, bit):

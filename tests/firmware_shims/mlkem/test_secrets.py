@@ -9,7 +9,7 @@ import pytest
 
 from firmware_shims import mlkem, viper
 from tests.support import ROOT
-from tests.support.mlkem import BUILDS, CORTEX_M, KYBER_PY, run
+from tests.support.mlkem import BUILDS, CORTEX_M, KYBER_PY, prove_instructions, run
 
 KERNEL = ROOT / "firmware_shims" / "mlkem"
 
@@ -84,6 +84,14 @@ def test_key_generation_takes_the_same_instructions_once_the_public_matrix_is_fi
 def test_level_768_keeps_to_its_instruction_budget(build, keygen, decapsulation):
     assert counts(build, 768, "keygen", [(bytes(64),)])[0] <= keygen
     assert counts(build, 768, "decapsulate", decapsulations(768)[:1])[0] <= decapsulation
+
+
+@pytest.mark.parametrize(("build", "budget"), [("cortex-m-viper", 6.0e6), ("cortex-m-thumb", 2.1e6)])
+def test_a_whole_proof_keeps_to_its_budget_and_does_not_show_whether_the_ciphertext_was_valid(build, budget):
+    valid = KYBER_PY[768].encaps(KYBER_PY[768].key_derive(bytes(64))[0])[1]
+    damaged = valid[:-1] + bytes([valid[-1] ^ 1])
+    first, second = (prove_instructions(BUILDS[build], bytes(64), each) for each in (valid, damaged))
+    assert first == second <= budget
 
 
 def trace(function, *arguments):
