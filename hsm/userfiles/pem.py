@@ -66,14 +66,16 @@ def read_certificates(*paths: Path) -> list[bytes]:
 
 def read_crls(*paths: Path) -> list[bytes]:
     """As `read_certificates`, for revocation lists."""
-    return [
-        found for path in paths for found in _find(published.CRL, read_bytes(path, MAX_CRL_BYTES), str(path))
-    ]
+    return [found for path in paths for found in crls_in(read_bytes(path, MAX_CRL_BYTES), str(path))]
 
 
 def certificates_in(data: bytes, origin: str) -> list[bytes]:
     """As `read_certificates`, for bytes. `origin` names them in an error."""
     return _find(published.CERTIFICATE, data, origin)
+
+
+def crls_in(data: bytes, origin: str) -> list[bytes]:
+    return _find(published.CRL, data, origin)
 
 
 def _find(kind: str, data: bytes, origin: str) -> list[bytes]:
