@@ -17,7 +17,7 @@ from ..pki.publickeys import PublicKey
 from ..settings import DEFAULT_PROFILE
 from ..storage.schema import validations
 from ..wire import json_object, new_id
-from . import renewal, views
+from . import leaves, renewal, views
 from .challenges import DELIVERIES
 from .request import Account, Reply, Request, patterns_of, signed
 
@@ -39,6 +39,7 @@ def new_order(request: Request) -> Reply:
     identifiers = _identifiers(asked.get("identifiers"))
     order = Order(new_id(), account.id, ca.now() + ca.settings.order_lifetime, [], order_hash=order_hash)
     order.profile = _profile(ca, asked.get("profile", DEFAULT_PROFILE))
+    leaves.check_order(ca, identifiers, order.profile)
     key = None
     if dialect := _dialect(ca, asked, POP in identifiers):
         key = proofs.declared_key(dialect, asked[dialect.key_member], account.spki)

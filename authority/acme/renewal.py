@@ -8,7 +8,6 @@ from sqlalchemy import Connection, Row
 from ..context import Authority
 from ..errors import Problem, malformed, not_found
 from ..order_state import Order
-from ..pki.signing import key_id, subject_key
 from ..policy import ATTESTATION
 from ..storage import certificate_records
 from ..storage.schema import certificates
@@ -28,7 +27,7 @@ def _identified(ca: Authority, connection: Connection, text: object) -> Row[Any]
     except ValueError:
         raise malformed("a certificate is named by two base64url values, joined by a dot") from None
     row = certificate_records.find(connection, serial.hex())
-    return row if row and key_id(subject_key(ca.issuers.certificate(row.issuer))) == issuer_id else None
+    return row if row and ca.issuers.key_id(row.issuer) == issuer_id else None
 
 
 def information(request: Request, text: str) -> Reply:
@@ -39,7 +38,8 @@ def information(request: Request, text: str) -> Reply:
     lifetime = row.not_after - row.not_before
     start, end = (row.not_before + lifetime * share // 100 for share in WINDOW)
     now = request.ca.now()
-    if row.revoked is not None or row.not_before > now + MAX_CLOCK_SKEW:
+    is_revoked = row.revoked is not None or request.ca.issuers.is_revoked(row.issuer)
+    if is_revoked or row.not_before > now + MAX_CLOCK_SKEW:
         # Renew now. A certificate that starts in the future was issued while the CA's clock was wrong.
         end = now - MAX_CLOCK_SKEW if row.not_before > now else row.not_before
         start = end - 1

@@ -1,4 +1,4 @@
-"""Revocation (RFC 8555 section 7.6), and the lists that publish it."""
+"""Revocation (RFC 8555 section 7.6)."""
 
 import json
 from typing import Any
@@ -71,9 +71,3 @@ def _stands(ca: Authority, connection: Connection, validation: Row[Any]) -> bool
     return not ca.attestation.is_revoked(
         connection, Identifier.stored(validation.identifier), validation.evidence
     )
-
-
-def revocation_list(request: Request, issuer: str) -> Reply:
-    if int(issuer) not in request.ca.issuers.numbers():
-        raise not_found("issuer")
-    return Reply(request.service.crls.current(int(issuer)), content_type="application/pkix-crl")

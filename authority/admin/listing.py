@@ -73,7 +73,7 @@ def current_certificate(ca: Authority, identifier: Identifier, key_type: str | N
             "Try again when the device has renewed it"
         )
     row = valid[0]
-    chain = b"".join(to_pem("CERTIFICATE", each) for each in (row.der, ca.issuers.certificate(row.issuer)))
+    chain = to_pem("CERTIFICATE", row.der) + ca.issuers.chain_pem(row.issuer, now)
     return Current(described(row, now), chain.decode(), valid[1].key_type if valid[1:] else None)
 
 

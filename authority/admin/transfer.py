@@ -21,6 +21,7 @@ from ..errors import AuthorityError, UsageError
 from ..storage.database import Database, set_fact
 from ..storage.schema import metadata
 from ..storage.statements import pages
+from .new_issuer import FROM_BACKUP
 from .setup import filling
 
 BATCH = 1000
@@ -94,6 +95,7 @@ def back_up(ca: Authority, destination: Path) -> None:
         shutil.copytree(ca.folder, destination, ignore=left_out, copy_function=_copy_file, dirs_exist_ok=True)
         text = _SETTING.sub("", read_text(ca.folder / settings.FILE))
         durable.write(destination / settings.FILE, text.encode())
+        durable.write(destination / FROM_BACKUP, b"")
         for folder, _, _ in os.walk(destination):
             durable.sync_folder(Path(folder))
 

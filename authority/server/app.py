@@ -5,7 +5,6 @@ import concurrent.futures
 import email.utils
 import functools
 import logging
-import re
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -21,6 +20,7 @@ from ..wire import compact
 from . import routes
 from .admission import origin_of
 from .batch_worker import BatchWorker
+from .front import base_url
 from .handler_pool import HandlerPool
 from .metrics import Metrics
 
@@ -35,7 +35,6 @@ _Receive = Callable[[], Awaitable[_Message]]
 _JOSE = "application/jose+json"
 # The routes that write, and that wait for no other thread while they do
 _BATCHED = ("new-account", "new-order", "finalize")
-_HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]+))(?::[0-9]{1,5})?")
 
 
 class Application:
@@ -43,7 +42,6 @@ class Application:
         self._service = service
         self._metrics = metrics
         self._settings = service.ca.settings
-        self._hosts = {host.value for host in self._settings.hosts}
         self._rate = Rate(self._settings.limits.requests_per_address, "requests from one address")
         self._waiting: collections.Counter[str] = collections.Counter()
         self._all_waiting = 0
@@ -59,7 +57,7 @@ class Application:
         started = time.perf_counter()
         self._service.clock.check()
         headers = {name: value.decode("latin-1") for name, value in scope["headers"]}
-        base, name = self._base(headers.get(b"host", "")), "unknown"
+        base, name = base_url(self._settings, self._service.url, headers.get(b"host", "")), "unknown"
         address = scope["client"][0] if scope.get("client") else ""
         path = b"?".join(filter(None, (scope["raw_path"], scope["query_string"]))).decode("latin-1")
         try:
@@ -76,12 +74,6 @@ class Application:
             await send(message)
         if self._metrics:
             self._metrics.answered(name, reply.status, time.perf_counter() - started)
-
-    def _base(self, host: str) -> str:
-        """Clients may reach the CA by any of its names, and through any port that leads to it."""
-        match = None if self._settings.url else _HOST.fullmatch(host)
-        is_ours = match and (match[1] or match[2]).lower() in self._hosts
-        return f"https://{host}" if is_ours else self._service.url
 
     async def _handle(
         self, route: routes.Route, request: Request, arguments: tuple[str, ...], method: str

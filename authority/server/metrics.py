@@ -21,7 +21,7 @@ class Metrics:
         expiry = Gauge(
             "pkenroll_ca_issuer_expiry_seconds", "When the issuing certificate ends", registry=registry
         )
-        expiry.set_function(lambda: ca.issuers[ca.issuers.newest()].not_after)
+        expiry.set_function(lambda: ca.issuers.chain(ca.issuers.newest()).not_after)
 
     def answered(self, route: str, status: int, seconds: float) -> None:
         self._requests.labels(route, str(status)).inc()

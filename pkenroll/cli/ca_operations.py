@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from . import ca_output, output
-from .ca_options import dir_option, identifier_of, key_option, opened
+from .ca_options import dir_option, identifier_of, opened
 
 _limit_option = click.option(
     "--limit",
@@ -194,34 +194,6 @@ def withdraw(folder: Path, kid: str, as_json: bool) -> None:
 
 @click.command()
 @dir_option
-@click.option("--root-key", type=click.Path(path_type=Path), help="Its folder, if it is not DIR/root-key.")
-@click.option("--key-type", help="Default: that of the root.")
-@key_option
-@output.json_option
-def rotate(folder: Path, root_key: Path | None, key_type: str | None, key: str | None, as_json: bool) -> None:
-    """Issue with a new key from now on. Earlier certificates stay valid, and can still be revoked."""
-    from authority.admin import setup
-
-    with opened(folder) as ca:
-        number = setup.rotate(ca, root_key, key_type, key)
-    text = f"Issuer {number} now issues. Copy {folder / 'issuers' / str(number)} to every replica."
-    output.result(as_json, {"issuer": number}, text)
-
-
-@click.command()
-@dir_option
-@output.json_option
-def crl(folder: Path, as_json: bool) -> None:
-    """Print a fresh revocation list for each issuing key, in PEM."""
-    from authority.admin import operations
-
-    with opened(folder) as ca:
-        lists = operations.revocation_lists(ca)
-    output.result(as_json, {"crls": lists}, "".join(lists).rstrip())
-
-
-@click.command()
-@dir_option
 @_limit_option
 @output.json_option
 def audit(folder: Path, limit: int, as_json: bool) -> None:
@@ -262,5 +234,5 @@ def move_database(folder: Path, target: str, as_json: bool) -> None:
 
 COMMANDS = [
     *(list_certificates, certificate, revoke, block, unblock, release, close_account, withdraw),
-    *(rotate, crl, audit, backup, move_database),
+    *(audit, backup, move_database),
 ]

@@ -41,7 +41,10 @@ def test_an_attested_kem_key_needs_both_the_statement_and_the_proof(ca, device, 
     assert device.attest(order, key)["status"] == "valid"
     order.finalize().refused("orderNotReady")
     order.prove_all()
-    assert x509.Certificate.load(order.certificate()).subject.native == {"serial_number": device.name[-4:]}
+    assert x509.Certificate.load(order.certificate()).subject.native == {
+        "serial_number": device.name[-4:],
+        "common_name": device.name,
+    }
 
 
 def test_an_invitation_never_stands_in_for_an_attestation(ca, client, device):

@@ -1,5 +1,6 @@
 """Who gets which name, CSR orders, and what goes in a certificate."""
 
+import hashlib
 import ipaddress
 
 import pytest
@@ -179,18 +180,20 @@ def test_the_chain_is_the_certificate_then_its_issuer_and_passes_a_strict_verifi
     assert subjects == [checked.DNSName(name), checked.IPAddress(ipaddress.ip_address("10.0.0.7"))]
 
 
-def test_a_name_too_long_for_the_subject_goes_in_a_critical_extension(client, name):
+def test_a_name_too_long_for_the_subject_is_named_there_by_its_hash(client, name):
     long = f"{'a' * 63}.{name}"
     certificate = x509.Certificate.load(client.enroll(long))
-    assert (certificate.subject.native, certificate.subject_alt_name_value.native) == ({}, [long])
-    assert "subject_alt_name" in certificate.critical_extensions
+    hashed = "sha256:" + hashlib.sha256(f"dns:{long}".encode()).hexdigest()[:56]
+    assert certificate.subject.native == {"common_name": hashed}
+    assert certificate.subject_alt_name_value.native == [long]
+    assert "subject_alt_name" not in certificate.critical_extensions
 
 
-def test_a_serial_number_is_kept_octet_for_octet_and_is_never_a_common_name(client):
+def test_a_serial_number_is_kept_octet_for_octet_and_is_never_a_bare_common_name(client):
     certificate = x509.Certificate.load(
         client.enroll("permanent-identifier:0042", "permanent-identifier:Aé/2.999.1")
     )
-    assert certificate.subject.native == {"serial_number": "0042"}
+    assert certificate.subject.native == {"serial_number": "0042", "common_name": "permanent-identifier:0042"}
     assert [name.dump().hex() for name in certificate.subject_alt_name_value] == [
         "a01406082b06010505070803a00830060c0430303432",
         "a01806082b06010505070803a00c300a0c0341c3a90603883701",
