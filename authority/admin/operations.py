@@ -23,7 +23,7 @@ _CERTIFICATE = schema.certificates.c
 
 
 @contextlib.contextmanager
-def _changing_policy(ca: Authority) -> Iterator[Connection]:
+def changing_policy(ca: Authority) -> Iterator[Connection]:
     """A transaction that comes wholly before or wholly after each issuance, on every replica."""
     with ca.database.writing() as connection:
         ca.database.lock_policy(connection, to_change=True)
@@ -42,7 +42,7 @@ def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = Non
     """`serial` is hex, as any tool prints it. With `issuer`, it may be one that a restored backup lacks."""
     plain = re.sub(r"^(serial=|0x)|[:\s]", "", serial.strip().lower())
     is_ours_in_form = re.fullmatch("[0-9a-f]{32}", plain)
-    with _changing_policy(ca) as connection:
+    with changing_policy(ca) as connection:
         if row := is_ours_in_form and certificate_records.find(connection, plain):
             return certificate_records.revoke(connection, row, reason, ca.now(), "operator")
         if issuer is None or not is_ours_in_form:
@@ -59,7 +59,7 @@ def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = Non
 
 
 def revoke_identifier(ca: Authority, identifier: Identifier, reason: int = 0) -> list[str]:
-    with _changing_policy(ca) as connection:
+    with changing_policy(ca) as connection:
         if connection.execute(certificate_records.naming(str(identifier)).limit(1)).first() is None:
             raise UsageError(f"this CA issued no certificate for {identifier}.\nSee: pkenroll ca list")
         return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
@@ -73,7 +73,7 @@ def revoke_key(ca: Authority, fingerprint: str) -> list[str]:
             f"{fingerprint!r} is not a key's SHA-256 in hex.\n"
             "It is `key` in the log, and in: pkenroll ca list --json"
         )
-    with _changing_policy(ca) as connection:
+    with changing_policy(ca) as connection:
         return certificate_records.block_key(connection, plain, ca.now(), "operator")
 
 
@@ -90,7 +90,7 @@ def block(
     ca: Authority, identifier: Identifier, reason: int = certificate_records.REASONS["privilegeWithdrawn"]
 ) -> list[str]:
     """Issue nothing more for this identifier, and revoke its certificates. Returns their serials."""
-    with _changing_policy(ca) as connection:
+    with changing_policy(ca) as connection:
         if insert_new(connection, schema.blocks, subject=str(identifier), time=ca.now()):
             audit.record(connection, ca.now(), "blocked", identifier=str(identifier))
         return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
@@ -112,7 +112,7 @@ def unblock(ca: Authority, identifier: Identifier) -> None:
 
 def release(ca: Authority, identifier: Identifier) -> None:
     """Let the next invited account that asks for this name have it."""
-    with _changing_policy(ca) as connection:
+    with changing_policy(ca) as connection:
         if not certificate_records.release(connection, str(identifier), ca.now()):
             raise UsageError(f"{identifier} belongs to no account.\nSee: pkenroll ca list")
         audit.record(connection, ca.now(), "released", identifier=str(identifier))
@@ -122,7 +122,7 @@ def close_account(ca: Authority, account: str, release_names: bool = False) -> i
     """Refuse an account from now on, given its id or its URL. Returns how many names were released."""
     account = account.strip().rpartition("/")[2]
     closing = schema.accounts.update().filter_by(id=account).values(status="revoked")
-    with _changing_policy(ca) as connection:
+    with changing_policy(ca) as connection:
         if not re.fullmatch(ID, account) or not connection.execute(closing).rowcount:
             raise UsageError(f"this CA has no account {account!r}.\nSee: pkenroll ca list --json")
         cancel_orders(ca, connection, account)

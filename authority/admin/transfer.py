@@ -90,8 +90,11 @@ def back_up(ca: Authority, destination: Path) -> None:
     left_out = shutil.ignore_patterns("lost+found", f"{inventory_index.FILE}*", *files)
     with filling(destination):
         # The data first: every certificate in it then has its issuer among the keys.
-        with contextlib.closing(Database(str(destination / "authority.db"))) as target:
-            _copy(ca.database, target)
+        if ca.database.file:
+            ca.database.copy_pages(destination / "authority.db")
+        else:
+            with contextlib.closing(Database(str(destination / "authority.db"))) as target:
+                _copy(ca.database, target)
         shutil.copytree(ca.folder, destination, ignore=left_out, copy_function=_copy_file, dirs_exist_ok=True)
         text = _SETTING.sub("", read_text(ca.folder / settings.FILE))
         durable.write(destination / settings.FILE, text.encode())

@@ -13,9 +13,9 @@ from hsm.userfiles.text import encoding_of
 
 from ..errors import UsageError
 from ..pki.identifiers import DEVICE_TYPES, Identifier, parse_id
+from ..storage.text_files import read_lines
 
 MAX_INVENTORY_BYTES = 4 << 30
-MAX_LINE_CHARACTERS = 1 << 20
 
 _SEPARATORS = ",;\t|"
 _SAMPLE_CHARACTERS = 1 << 16
@@ -43,12 +43,10 @@ def entries(file: Path) -> Iterator[tuple[Identifier, str, int]]:
     """Each identifier with its key hash and its line. Raises BadInput, with the place, for a mistake."""
     if size(file) > MAX_INVENTORY_BYTES:
         raise BadInput(f"{file} is larger than {MAX_INVENTORY_BYTES} bytes; is it the right file?")
-    rows = _Rows(_lines(file))
+    rows = _Rows("\n" if line.lstrip(" \t").startswith("#") else line + "\n" for line in read_lines(file))
     try:
         for identifier, key_hash in rows:
             yield identifier, key_hash, rows.line
-    except OSError as error:
-        raise BadInput(f"cannot read {file}: {error.strerror}") from None
     except (ValueError, csv.Error, UsageError) as error:
         raise BadInput(f"{file}, line {rows.line}: {error}") from None
 
@@ -70,22 +68,6 @@ def mentions(files: Iterable[Path], serial: str) -> bool:
     except OSError:
         return True
     return False
-
-
-def _lines(file: Path) -> Iterator[str]:
-    """With plain line ends, and with comments blanked."""
-    with file.open("rb") as stream:
-        encoding = encoding_of(stream.read(4))
-    # Notes in a legacy code page do no harm; an identifier in one is refused below.
-    with file.open(encoding=encoding, errors="replace", newline="") as text:
-        follows_bare_return = False
-        while line := text.readline(MAX_LINE_CHARACTERS):
-            if len(line) == MAX_LINE_CHARACTERS:
-                raise ValueError(f"it is longer than {MAX_LINE_CHARACTERS} characters")
-            if not (follows_bare_return and line == "\r\n"):  # CR CR LF is one line end
-                plain = line.lstrip("\ufeff").rstrip("\r\n\x1a")
-                yield "\n" if plain.lstrip(" \t").startswith("#") else plain + "\n"
-            follows_bare_return = line.endswith("\r")
 
 
 class _Rows:

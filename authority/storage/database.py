@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import secrets
+import sqlite3
 import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -225,6 +226,16 @@ class Database:
                 finally:
                     connection.exec_driver_sql(f"PRAGMA busy_timeout={WAIT_SECONDS * 1000}")
                 self._log_holds_secrets = bool(busy)
+
+    def copy_pages(self, file: Path) -> None:
+        """A snapshot of a SQLite database, in a new file. It holds up no writer."""
+        os.close(os.open(file, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+        try:
+            with self.reading() as connection, contextlib.closing(sqlite3.connect(file)) as target:
+                driver: Any = connection.connection.dbapi_connection
+                driver.backup(target)
+        except sqlite3.Error as error:
+            raise AuthorityError(f"cannot copy {self._name} to {file}: {error}") from None
 
     def close(self) -> None:
         self._engine.dispose()

@@ -7,6 +7,7 @@ import click
 
 from . import ca_output, output
 from .ca_options import dir_option, identifier_of, opened
+from .ca_records import prune, replay
 
 _limit_option = click.option(
     "--limit",
@@ -234,5 +235,5 @@ def move_database(folder: Path, target: str, as_json: bool) -> None:
 
 COMMANDS = [
     *(list_certificates, certificate, revoke, block, unblock, release, close_account, withdraw),
-    *(audit, backup, move_database),
+    *(audit, backup, move_database, prune, replay),
 ]

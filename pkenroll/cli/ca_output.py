@@ -48,7 +48,8 @@ def listing(
     for batch in _batches(entries):
         rows = [cells(entry) if cells else [entry[name] for name in headings] for entry in batch]
         text = output.table(headings, rows)
-        click.echo(output.printable(text.partition("\n")[2] if count else text))
+        text = text.partition("\n")[2] if count else text
+        click.echo(text if text.replace("\n", "").isprintable() else output.printable(text))
         count += len(batch)
     if not count:
         click.echo(output.table(headings, []))

@@ -4,18 +4,20 @@ Run: python -m tests.benchmarks.ca_throughput [SECONDS]
 
 One client drives every server with the same P-256 CSRs, from several accounts at once. Names are invited
 on our CA; the peers skip validation. The client shares the machine, so each server's processor time for a
-certificate is shown too (Linux only). Each row is the best of several rounds, taken in turn.
+certificate is shown too (Linux only). Each figure is the median of interleaved rounds.
 """
 
 import contextlib
 import functools
 import os
+import statistics
 import sys
 import tempfile
 import time
 from pathlib import Path
 from types import SimpleNamespace
 
+from tests.benchmarks.row import Row
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_acme2certifier import acme2certifier
 from tests.support.ca_client import Client, Key, b64, race
@@ -23,7 +25,9 @@ from tests.support.pebble import Pebble
 from tests.support.postgres import Postgres
 
 ACCOUNTS = 8
-ROUNDS = 3
+ROUNDS = 7
+UNLIMITED = "[limits]\norders_per_account = 1000000\nrequests_per_address = 10000000\n"
+TARGETS = {"Pebble": 0.65, "acme2certifier": 5}
 POLL_SECONDS = 0.002
 
 
@@ -89,7 +93,7 @@ def start(stack):
         return Path(stack.enter_context(tempfile.TemporaryDirectory()))
 
     def ours(database=None, *markers):
-        ca = Ca(folder(), "[limits]\norders_per_account = 1000000\n", database=database)
+        ca = Ca(folder(), UNLIMITED, database=database)
         process = stack.enter_context(ca_process(ca.folder))
         return enrolled(process, (str(ca.folder), *markers), ca.invite("*.plant.example"))
 
@@ -107,17 +111,33 @@ def start(stack):
     }
 
 
-def main(seconds=3.0):
+def interleaved(servers, seconds, measure=measure):
+    """For each server, what `measure` gives in each round. The first round only warms them up."""
+    rounds = [{name: measure(server, seconds) for name, server in servers.items()} for _ in range(ROUNDS + 1)]
+    return {name: [each[name] for each in rounds[1:]] for name in servers}
+
+
+def summary(rounds):
+    rate, cost = map(statistics.median, zip(*rounds, strict=True))
+    return f"{rate:.0f} a second, {cost:.2f} ms of processor each"
+
+
+def ratio(ours, theirs):
+    return statistics.median(own[0] / other[0] for own, other in zip(ours, theirs, strict=True))
+
+
+def rows(seconds=2.0):
     with contextlib.ExitStack() as stack:
-        servers = start(stack)
-        rounds = [{name: measure(server, seconds) for name, server in servers.items()} for _ in range(ROUNDS)]
-    best = {name: max(each[name] for each in rounds) for name in servers}
-    print("| Server | Certificates a second | Processor ms for each | Ours on SQLite, as a multiple |")
-    print("|---|---|---|---|")
-    for name, (rate, cost) in best.items():
-        print(f"| {name} | {rate:.1f} | {cost:.2f} | {best['pkenroll, SQLite'][0] / rate:.2f} |")
-    return best
+        found = interleaved(start(stack), seconds)
+    for name, rounds in found.items():
+        print(f"{name}: {summary(rounds)}", file=sys.stderr)
+    ours = found["pkenroll, SQLite"]
+    for program, bound in TARGETS.items():
+        modes = [name for name in found if name.startswith(program)]
+        peer = min(modes, key=lambda name: ratio(ours, found[name]))  # the quickest
+        work, theirs = "CA: certificates, each synced to SQLite", f"{peer}: {summary(found[peer])}"
+        yield Row(work, summary(ours), theirs, ratio(ours, found[peer]), bound, at_least=True)
 
 
 if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))
+    print(*rows(*map(float, sys.argv[1:])), sep="\n")

@@ -250,6 +250,13 @@ class Client:
         order.prove_all()
         return order.certificate()
 
+    def change_key(self, key):
+        url = self.directory["keyChange"]
+        inner = key.jws({"jwk": key.jwk, "url": url}, {"account": self.kid, "oldKey": self.key.jwk})
+        response = self.post(url, inner)
+        self.key = key if response.status == 200 else self.key
+        return response
+
     def revoke(self, certificate, **members):
         return self.post(self.directory["revokeCert"], {"certificate": b64(certificate), **members})
 

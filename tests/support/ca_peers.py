@@ -86,10 +86,10 @@ def tls_server(folder):
 class Device:
     """A device whose attestation key the operator has certified."""
 
-    def __init__(self, ca, name):
+    def __init__(self, ca, name, replace=False):
         self.name, self.key = name, Key()
         with ca.open() as opened, opened.database.writing() as connection:
-            self.chain = opened.attestation.certify_key(connection, self.key.spki, [parse_id(name)])
+            self.chain = opened.attestation.certify_key(connection, self.key.spki, [parse_id(name)], replace)
 
     def attest(self, order, key, position=0):
         """Answer with a `packed` statement that vouches for `key`."""
