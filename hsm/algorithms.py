@@ -68,6 +68,12 @@ def _plain(name: str) -> str:
 
 def algorithm(name: str) -> Algorithm:
     """The key type of this name, in any letter case, with or without its hyphens."""
+    # A board searches all its names for each new string, so an exact name is found without splitting.
+    at = _ROWS.find(" " + name + " ")
+    if at > 0:
+        family, known, size, oid, detail = _ROWS[_ROWS.rfind("\n", 0, at) + 1 :].split(None, 5)[:5]
+        if known == name:
+            return Algorithm(family, known, int(size), oid, int(detail))
     plain = _plain(name)
     for row in _ROWS.split("\n"):
         family, known, size, oid, detail = row.split()

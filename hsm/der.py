@@ -30,7 +30,7 @@ def unsigned(value: bytes) -> bytes:
 
 
 def oid(dotted: str) -> bytes:
-    arcs = [int(arc) for arc in dotted.split(".")]
+    arcs = [int(arc) for arc in dotted.encode().split(b".")]  # A board is slow to make a str.
     body = b""
     for arc in [arcs[0] * 40 + arcs[1]] + arcs[2:]:
         digits = bytes((arc & 0x7F,))
