@@ -37,10 +37,11 @@ def general_name(kind: str, value: str) -> bytes:
     return der.element(0xA0, der.oid(form), der.element(0xA0, name))
 
 
-def build_csr(key: "SigningKey", identifiers: "list[tuple[str, str]]") -> bytes:
+def build_csr(key: "SigningKey", identifiers: "list[tuple[str, str]]", subject: bytes = b"") -> bytes:
+    """`subject` is the contents of a DER Name, for a CA that insists on one."""
     names = der.sequence(*[general_name(kind, value) for kind, value in identifiers])
-    critical = b"\x01\x01\xff"  # because the subject is empty
+    critical = b"" if subject else b"\x01\x01\xff"  # RFC 5280, section 4.2.1.6
     extension = der.sequence(der.oid(_SUBJECT_ALT_NAME), critical, der.element(der.OCTET_STRING, names))
     attribute = der.sequence(der.oid(_EXTENSION_REQUEST), der.element(0x31, der.sequence(extension)))
-    info = der.sequence(der.unsigned(b""), der.sequence(), key.spki, der.element(0xA0, attribute))
+    info = der.sequence(der.unsigned(b""), der.sequence(subject), key.spki, der.element(0xA0, attribute))
     return der.sequence(info, key.algorithm.signature_id, der.bit_string(key.sign_x509(info)))
