@@ -1,10 +1,13 @@
 """What commands print: the result on stdout, as text or one JSON document; everything else on stderr."""
 
 import json
+import sys
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import click
+
+from agent.core.errors import EnrollError
 
 _Command = TypeVar("_Command", bound=Callable[..., object])
 
@@ -15,8 +18,16 @@ def confirmation_option(question: str) -> Callable[[_Command], _Command]:
     """As click's, but it asks on stderr."""
 
     def confirm(_: click.Context, __: click.Parameter, yes: bool) -> None:
-        if not yes:
-            click.confirm(question, abort=True, err=True)
+        try:
+            if not yes:
+                click.confirm(question, abort=True, err=True)
+        except click.Abort:
+            if sys.stdin and sys.stdin.isatty():
+                raise
+            note("")
+            raise EnrollError(
+                "nothing is changed: there is no terminal to confirm this on.\nPass --yes"
+            ) from None
 
     return click.option("--yes", is_flag=True, callback=confirm, expose_value=False, help="Do not ask.")
 
