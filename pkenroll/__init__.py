@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         open_live_key,
         order_with_popkey,
         order_with_popkey_async,
+        tls_context,
     )
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "open_live_key",
     "order_with_popkey",
     "order_with_popkey_async",
+    "tls_context",
 ]
 
 if not TYPE_CHECKING:
