@@ -1,5 +1,7 @@
 """The key types, one row each."""
 
+from sys import implementation
+
 from . import der
 from .errors import BadInput
 
@@ -64,6 +66,10 @@ def names() -> "list[str]":
 
 def _plain(name: str) -> str:
     return "".join(c for c in name.lower() if c not in "-_ ")
+
+
+if implementation.name != "micropython":
+    from .spellings import plain as _plain
 
 
 def algorithm(name: str) -> Algorithm:

@@ -2,11 +2,11 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
 from agent.core.errors import ConfigError, EnrollError
-from hsm import HsmError, Key
+from hsm import HsmError, Key, SigningKey
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend, storable
 from hsm.keys import Backend
@@ -14,7 +14,7 @@ from hsm.keys import Backend
 from .state import records
 from .state.directory import State
 from .state.settings import Settings
-from .state.store import CertificateStore
+from .state.store import CertificateStore, HolderStore
 
 DEFAULT_KEY_TYPE = "p256"
 
@@ -45,6 +45,25 @@ def choose_key(state: State, settings: Settings) -> tuple[Settings, str, bytes |
 def how_held(backend: Backend, record: bytes) -> str:
     with closing(backend.open(record)) as key:
         return key.held
+
+
+def signs_only_a_csr(settings: Settings, backend: Backend, store: HolderStore, kept: Key | None) -> bool:
+    """Whether `--proof auto` must be a CSR, because the order's key is RSA in hardware that lacks PSS."""
+    kind = algorithm(settings.key_type)
+    if settings.proof != "auto" or kind.family != "rsa" or not settings.key:
+        return False
+    from hsm.software.classical import NoPss
+
+    try:
+        with ExitStack() as stack:
+            if kept is None and store.staged() is None:
+                store.stage(backend.record(stack.enter_context(closing(backend.generate(kind)))))
+            key = kept or stack.enter_context(closing(backend.open(store.staged() or b"")))
+            assert isinstance(key, SigningKey)
+            key.sign(b"pkenroll trial signature")
+    except HsmError as error:
+        return isinstance(error, NoPss)  # the order meets any other trouble, and reports it
+    return False
 
 
 @contextmanager

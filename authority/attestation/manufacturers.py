@@ -5,7 +5,7 @@ Their dates are not checked: a TPM outlives its certificate, and the inventory n
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from hsm.userfiles.pem import read_certificates
 MAX_CHAIN = 6
 MAX_MODEL_BYTES = 64
 
-_SUFFIXES = (".pem", ".crt", ".cer", ".der")
+_SUFFIXES = (".pem", ".crt", ".cer", ".der", ".cert", ".p7b", ".p7c")
 _DIGESTS = {
     der.oid(oid): digest
     for number, digest in enumerate((hashes.SHA256(), hashes.SHA384(), hashes.SHA512()))
@@ -92,15 +92,25 @@ class Certificate:
         return rest[2 : 2 + rest[1]].decode(errors="replace")
 
 
+def _read(file: Path) -> list[Certificate]:
+    try:
+        return [Certificate.parse(encoded) for encoded in read_certificates(file)]
+    except ValueError:
+        raise BadInput(f"{file} holds something that is not an X.509 certificate") from None
+
+
 class Manufacturers:
-    def __init__(self, files: Iterable[Path]) -> None:
+    def __init__(self, files: Iterable[Path], report: Callable[[str], None] | None = None) -> None:
+        """With `report`, a file that cannot be read is named to it and left out. Without, it is an error."""
         self._by_subject: dict[bytes, list[Certificate]] = defaultdict(list)
         for file in files:
             try:
-                for trusted in map(Certificate.parse, read_certificates(file)):
+                for trusted in _read(file):
                     self._by_subject[trusted.subject].append(trusted)
-            except ValueError:
-                raise BadInput(f"{file} holds something that is not an X.509 certificate") from None
+            except BadInput as error:
+                if report is None:
+                    raise
+                report(f"a manufacturer's file is left out: {error}")
 
     def __len__(self) -> int:
         return sum(map(len, self._by_subject.values()))
@@ -119,6 +129,8 @@ def certificate_files(places: Iterable[Path]) -> list[Path]:
     """Each file, and the certificate files in and below each folder."""
     files = []
     for place in places:
-        inside = (file for file in place.rglob("[!.]*") if file.suffix.lower() in _SUFFIXES)
+        inside = (
+            file for file in place.rglob("[!.]*") if file.suffix.lower() in _SUFFIXES and file.is_file()
+        )
         files += sorted(inside) if place.is_dir() else [place]
     return files

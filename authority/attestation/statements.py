@@ -23,6 +23,7 @@ MAX_DEPTH = 4
 
 _T = TypeVar("_T")
 _ES256, _RS256 = -7, -257
+_TPM_ALGORITHMS = (_ES256, -35, -36, _RS256, -258, -259, -37, -38, -39)  # ES, RS and PS, at each hash size
 _KEY_BINDING = b"pkenroll key binding v1\0"
 _REPLAYED = "the statement was made for another challenge or account"
 
@@ -71,8 +72,11 @@ class Statement:
         """Whether the TPM itself certified `spki`. With None, the key is checked in a later call."""
         if attester.format != self.format:
             raise Refusal(f"a {self.format} statement cannot use a {attester.format} attestation certificate")
+        # The attestation key decides how the signature is verified. In a `tpm` statement, smallstep's client
+        # names the algorithm of the certified key instead.
         algorithm = self.members.get("alg")
-        if type(algorithm) is not int or algorithm != (_RS256 if attester.key.is_rsa else _ES256):
+        allowed = _TPM_ALGORITHMS if self.format == TPM else (_RS256 if attester.key.is_rsa else _ES256,)
+        if type(algorithm) is not int or algorithm not in allowed:
             raise Refusal("alg does not match the attestation key: RS256 for RSA, ES256 for P-256")
         if self.format == TPM:
             if self._certified_key(attester.key, key_authorization) == spki:

@@ -18,7 +18,7 @@ from .mldsa_public import public_key_of
 FAMILIES = ("ml-kem", "ml-dsa", "slh-dsa")
 SEED_TAG = 0x80
 
-_SEED_SIZES = {"ml-kem": 64, "ml-dsa": 32}
+SEED_SIZES = {"ml-kem": 64, "ml-dsa": 32}
 _FROM_SEED: dict[str, Any] = {
     "ml-kem-768": mlkem.MLKEM768PrivateKey,
     "ml-kem-1024": mlkem.MLKEM1024PrivateKey,
@@ -70,11 +70,11 @@ def generate(kind: Algorithm) -> Key:
     if kind.family == "slh-dsa":
         public, secret = pqcrypto(kind).keygen()
         return _Signer(kind, public, secret, secret)
-    return from_seed(kind, os.urandom(_SEED_SIZES[kind.family]))
+    return from_seed(kind, os.urandom(SEED_SIZES[kind.family]))
 
 
 def from_seed(kind: Algorithm, seed: bytes) -> Key:
-    if len(seed) != _SEED_SIZES[kind.family]:
+    if len(seed) != SEED_SIZES[kind.family]:
         raise BadInput(f"the seed of this {kind.name} key has {len(seed)} bytes")
     private = der.element(SEED_TAG, seed)
     if kind.name not in _FROM_SEED:

@@ -1,6 +1,7 @@
 """The endorsement key and its certificate (TCG EK Credential Profile), which say which TPM this is."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from tpm2_pytss import (
@@ -15,7 +16,8 @@ from tpm2_pytss.utils import NoSuchIndex, NVReadEK, create_ek_template
 
 from .. import der
 from ..errors import BadInput, HsmError
-from ..userfiles.pem import read_certificates
+from ..userfiles.pem import certificates_in
+from ..userfiles.text import read_bytes
 from . import objects
 from .connection import Connection
 from .records import Wrapped
@@ -38,7 +40,7 @@ _PERSISTENT_KEYS = range(0x81010000, 0x81020000)
 def certificates(tpm: Connection) -> list[bytes]:
     """The endorsement certificate, then any of its issuers' that came with it."""
     if file := tpm.uri.files.get("ek-certificate"):
-        return read_certificates(file)[:MAX_CERTIFICATES]
+        return _from_file(file)[:MAX_CERTIFICATES]
     read = NVReadEK(tpm.esapi)
     present = (index for index in _TEMPLATES if tpm.find(index) is not None)
     own = next(filter(None, (_split(read(index)) for index in present)), None)
@@ -51,6 +53,18 @@ def certificates(tpm: Connection) -> list[bytes]:
         read(index) for index in tpm.handles(_ISSUER_INDEXES.start) if index in _ISSUER_INDEXES
     )
     return (own[:1] + _split(issuers))[:MAX_CERTIFICATES]
+
+
+def _from_file(file: Path) -> list[bytes]:
+    data = read_bytes(file)
+    try:
+        return certificates_in(data, str(file))
+    except BadInput:
+        # In a dump of an NV index, anything may follow the certificate.
+        dumped = _split(data)
+        if not dumped:
+            raise
+        return certificates_in(dumped[0], str(file))
 
 
 def _split(data: bytes) -> list[bytes]:

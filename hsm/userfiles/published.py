@@ -10,7 +10,7 @@ _REQUEST = "certificate request"
 _PKCS12 = "PKCS#12 archive.\nTake its certificates out with: openssl pkcs12 -in FILE -nokeys -out plain.pem"
 _TIMES = (0x17, 0x18)
 # Line ends from a web server or an editor, and what fills the rest of a TPM's NV index.
-_PADDING = b"\0\xff\r\n\t \x1a"
+PADDING = b"\0\xff\r\n\t \x1a"
 # A TPM that began life as version 1.2 has this, a length and 10 02 before its certificate.
 _STORED_CERTIFICATE = b"\x10\x01\0"
 
@@ -30,7 +30,7 @@ def unpack(data: bytes) -> list[tuple[str, bytes]]:
         end = pkcs7.span(data, start)[2]
         found.append(data[start:end])
         start = end
-        while start < len(data) and data[start] in _PADDING:
+        while start < len(data) and data[start] in PADDING:
             start += 1
     items = [
         item for whole in found for item in (pkcs7.members(whole) if pkcs7.is_bundle(whole) else [whole])

@@ -6,18 +6,19 @@ from pathlib import Path
 
 import pytest
 from cryptography import x509
-from pkcs11 import Attribute, ObjectClass, TokenFlag, exceptions
+from pkcs11 import Attribute, Mechanism, ObjectClass, TokenFlag, exceptions
 
 from agent.host import open_live_key
 from authority.admin.setup import rotate
 from authority.errors import UsageError
 from hsm.pkcs11 import keys
+from hsm.pkcs11.connection import Connection
 from hsm.pkcs11.uri import parse
 from tests.support import pkenroll
 from tests.support.agent import Agent
 from tests.support.ca import start_ca  # noqa: F401
 from tests.support.manual import run_page
-from tests.support.tokens import PIN, nss, softhsm, tpm2_pkcs11  # noqa: F401
+from tests.support.tokens import PIN, add_rsa_key_without_pss, nss, softhsm, tpm2_pkcs11  # noqa: F401
 from tests.support.tpm import make_swtpm, swtpm, tpm_factory  # noqa: F401
 
 # ruff: noqa: F811
@@ -211,6 +212,23 @@ def test_keys_are_made_renewed_and_cleared_away_in_tpm2_pkcs11(tpm2_pkcs11, devi
     assert len(set(ids)) == 2
     device.run("remove", "--name", "default", "--yes")
     assert listed() == set()
+
+
+def test_an_rsa_key_without_pss_goes_on_to_a_csr(softhsm, device, monkeypatch):
+    add_rsa_key_without_pss(softhsm, "old")
+    assert "CSR" in device.enroll("--name", "kept", "--key", softhsm.uri("object=old")).stderr
+    refusal = device.enroll(
+        "--name", "forced", "--proof", "pk-01", "--key", softhsm.uri("object=old"), status=1
+    )
+    assert "Use --proof csr" in refusal.stderr
+
+    device.enroll("--key-type", "rsa2048", "--key", softhsm.uri())
+    first, listed = device.key_id(), Connection.mechanisms
+    without = {Mechanism.RSA_PKCS_PSS, Mechanism.SHA256_RSA_PKCS_PSS}
+    monkeypatch.setattr(Connection, "mechanisms", lambda *given: listed(*given) - without)
+    device.renew_here()
+    assert private_ids(softhsm) == {b"", first, device.key_id()}
+    assert first != device.key_id()
 
 
 def test_the_commands_of_the_manual_run_as_written(nss, device, tmp_path):

@@ -11,6 +11,8 @@ from authority.attestation.inventory import Inventory
 from authority.attestation.manufacturers import Certificate, Manufacturers, certificate_files
 from hsm import der
 from hsm.errors import BadInput
+from hsm.userfiles.pem import read_certificates
+from tests.support import VECTORS, missing
 from tests.support.ca_client import b64
 
 
@@ -92,3 +94,29 @@ def test_file_that_is_no_certificate_is_named(tmp_path):
     (tmp_path / "key.der").write_bytes(der.sequence(der.unsigned(b"\1")))
     with pytest.raises(BadInput, match=r"key\.der"):
         Manufacturers(certificate_files([tmp_path]))
+
+
+def test_unreadable_files_are_reported_by_name_and_the_others_still_vouch(root, trusted, tmp_path):
+    (tmp_path / "404.crt").write_text("<html>Not found</html>")
+    (tmp_path / "short.der").write_bytes(root.encoded[:-1])
+    (tmp_path / "gone.pem").symlink_to("nowhere")
+    reports = []
+    others = Manufacturers(certificate_files([tmp_path]), reports.append)
+    assert [("404.crt" in report, "short.der" in report) for report in reports] == [
+        (True, False),
+        (False, True),
+    ]
+    assert others.vouch_for(Party("CN=TPM", root).certificate, [])
+
+
+def test_every_published_file_is_read_and_every_real_tpm_is_vouched_for():
+    samples = VECTORS.parent / "samples" / "tpm"
+    if not samples.is_dir():
+        missing("the folder of real TPM certificates")
+    files = certificate_files([samples / "manufacturers"])
+    assert set(files) == {file for file in (samples / "manufacturers").rglob("*") if file.is_file()}
+    makers, endorsements = Manufacturers(files), list((samples / "endorsement").iterdir())
+    assert len(endorsements) >= 9
+    for file in endorsements:
+        own, *issuers = map(Certificate.parse, read_certificates(file))
+        assert makers.vouch_for(own, issuers), file.name

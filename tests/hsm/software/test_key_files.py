@@ -4,7 +4,8 @@ import random
 
 import pytest
 from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ec, mldsa, rsa, x25519
+from cryptography.hazmat.primitives.asymmetric import ec, mldsa, mlkem, rsa, x25519
+from cryptography.hazmat.primitives.serialization import pkcs12
 from pqcrypto.sign import ml_dsa_44, ml_dsa_65, ml_dsa_87
 
 from hsm import HsmError, SigningKey, der
@@ -178,3 +179,53 @@ def test_a_back_end_that_leaves_out_rsas_x509_signature_fails_rather_than_sendin
 def test_an_unknown_key_type_is_refused_with_the_known_ones():
     with pytest.raises(HsmError, match=r"(?s)'kyber' is not a key type.*ml-kem-768"):
         algorithm("kyber")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        ("p256", "prime256v1 secp256r1 nistp256 EC:prime256v1 ec-256 ecc256 ecdsa ES256 ecdsa-p256"),
+        ("p384", "secp384r1 ec384 ES384"),
+        ("p521", "secp521r1 ES512"),
+        ("ed25519", "EdDSA EC:edwards25519"),
+        ("rsa2048", "rsa RSA:2048 2048"),
+        ("rsa4096", "rsa:4096 4096"),
+        ("ml-kem-768", "MLKEM768 id-alg-ml-kem-768"),
+        ("ml-dsa-65", "id-ml-dsa-65"),
+    ],
+)
+def test_key_types_are_found_by_the_names_that_other_tools_use(ours, theirs):
+    assert {algorithm(name).name for name in theirs.split()} == {ours}
+
+
+@pytest.mark.parametrize("name", ["secp256k1", "ES256K", "brainpoolP256r1", "x25519", "rsa1024", "kyber768"])
+def test_another_algorithm_with_a_like_name_is_refused(name):
+    with pytest.raises(BadInput, match="is not a key type"):
+        algorithm(name)
+
+
+@pytest.mark.parametrize("first", [0x04, 0x30, 0x80, 0x55])
+def test_a_bare_seed_is_told_by_its_length_even_if_it_begins_like_der(first):
+    for name, size, peer in (
+        ("ml-dsa-44", 32, mldsa.MLDSA44PrivateKey),
+        ("ml-kem-768", 64, mlkem.MLKEM768PrivateKey),
+    ):
+        seed = bytes((first, size - 2)) + bytes(range(size - 2))
+        for private in (seed, octets(seed)):
+            assert load(pkcs8(name, private)).spki == spki_of(peer.from_seed_bytes(seed))
+
+
+@pytest.mark.parametrize("name", ["ml-kem-512", "ml-dsa-44", "slh-dsa-sha2-128f"])
+def test_an_expanded_key_may_be_bare_or_have_its_public_key_appended(name):
+    kind = algorithm(name)
+    public, expanded = postquantum.pqcrypto(kind).keygen()
+    for private in (expanded, octets(expanded), expanded + public, octets(expanded + public)):
+        assert load(pkcs8(name, private)).spki == kind.spki(public)
+    with pytest.raises(BadInput, match="disagree"):
+        load(pkcs8(name, octets(expanded + bytes(len(public)))))
+
+
+def test_a_der_key_may_end_in_a_line_end_and_a_pkcs12_archive_is_named():
+    assert load(plain(P256, DER) + b"\r\n").spki == spki_of(P256)
+    with pytest.raises(BadInput, match="openssl pkcs12"):
+        load(pkcs12.serialize_key_and_certificates(b"", P256, None, None, serialization.NoEncryption()))

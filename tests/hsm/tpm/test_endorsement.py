@@ -50,3 +50,12 @@ def test_another_tpms_certificate_is_noticed_and_nothing_stays_loaded(swtpm, mak
     with pytest.raises(HsmError, match="not for any key of this TPM"):
         key.activate(b"\0\1x", b"\0\1x")
     assert swtpm.handles() == before
+
+
+def test_a_dump_of_the_nv_index_is_read_from_a_file_as_from_the_tpm(swtpm, attestation):
+    own, file = stored(swtpm), swtpm.folder / "dump"
+    for rest in (b"\xff" * 500, bytes(500), b"\x42 what the index held before"):
+        file.write_bytes(own + rest)
+        assert attestation.endorsement_certificates(open_backend(f"{swtpm.uri}?ek-certificate={file}")) == [
+            own
+        ]
