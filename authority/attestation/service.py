@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import secrets
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,8 @@ class Attestation:
         self.database = database
         self.inventory = ReloadingInventory(lambda: settings.present(settings.inventory), folder)
         self.manufacturers = ReloadingFile(
-            lambda: certificate_files(settings.present(settings.manufacturers)), Manufacturers
+            lambda: certificate_files(settings.present(settings.manufacturers)),
+            lambda files: Manufacturers(files, logging.getLogger("pkenroll.authority").warning),
         )
         self._issuer = Issuer(folder / ATTESTATION_FOLDER / "issuer")
         self._clock = clock
@@ -58,7 +60,7 @@ class Attestation:
         return int(self._clock())
 
     def check_files(self) -> None:
-        """Raises BadInput, with the place, for a mistake in the inventory or a manufacturer's file."""
+        """Raises BadInput, with the place, for a mistake in the inventory. Logs a bad manufacturer's file."""
         self.inventory.start_serving()
         self.manufacturers.get()
 

@@ -201,6 +201,13 @@ def test_bare_tpm_signature_is_accepted_too(ca, swtpm, tpm):
     assert attest(account(ca).order(DEVICE, key=key), tpm, key, unwrap)["status"] == "valid"
 
 
+def test_alg_of_the_certified_key_is_accepted_as_smallsteps_client_sends_it(ca, swtpm, tpm):
+    key, client = new_key(swtpm.uri), account(ca)
+    forged = attest(client.order(DEVICE, key=key), tpm, key, change(alg=-7, sig=bytes(256)))
+    assert_refused(forged, "not the attestation key's signature")
+    assert attest(client.order(DEVICE, key=key), tpm, key, change(alg=-7))["status"] == "valid"
+
+
 def test_damaged_statement_is_refused_with_the_reason(ca, swtpm, tpm):
     key, other, client = new_key(swtpm.uri), new_key(swtpm.uri), account(ca)
     for edit, reason in [
@@ -209,7 +216,7 @@ def test_damaged_statement_is_refused_with_the_reason(ca, swtpm, tpm):
         (change(sig=bytes(256)), "not the attestation key's signature"),
         (change(certInfo="text"), "no byte string certInfo"),
         (change(ver="1.2"), "ver is not"),
-        (change(alg=-7), "alg does not match"),
+        (change(alg=-8), "alg does not match"),
         (change(x5c=[]), "no attestation certificate"),
         (change(x5c=[b"\x30\0"]), "not from this CA's"),
         (lambda document: document.update(fmt="packed"), "cannot use a tpm attestation certificate"),
