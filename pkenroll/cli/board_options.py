@@ -1,6 +1,7 @@
 """From the options of `board flash` to what is put on the board. Files are read before it is touched."""
 
 import re
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -91,11 +92,11 @@ def provisioning_from(board: Board, given: _Given) -> Provisioning | None:
 
 def _issuers(ca_dir: Path | None) -> list[bytes]:
     if ca_dir:
-        from authority.pki.signing import Issuers
+        from authority.pki.issuers import Issuers
 
         with suppress(OSError):  # certifying will say what is wrong with the folder
             issuers = Issuers(ca_dir)
-            return [issuers.certificate(issuers.newest())]
+            return [each.der for each in issuers.chain(issuers.newest()).sent(int(time.time()))]
     return []
 
 
