@@ -7,6 +7,7 @@ from agent.core.errors import ConfigError, EnrollError, TryLater
 
 if TYPE_CHECKING:
     from .api import Issued, generate_key, load_key, open_live_key, order_with_popkey, order_with_popkey_async
+    from .encryption import encrypt
     from .tls import tls_context
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "EnrollError",
     "Issued",
     "TryLater",
+    "encrypt",
     "generate_key",
     "load_key",
     "open_live_key",
@@ -22,7 +24,7 @@ __all__ = [
     "tls_context",
 ]
 
-_MODULES = {"tls_context": ".tls"}  # the rest are in `api`
+_MODULES = {"encrypt": ".encryption", "tls_context": ".tls"}  # the rest are in `api`
 
 if not TYPE_CHECKING:
 
