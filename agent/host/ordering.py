@@ -90,6 +90,8 @@ async def obtain(
         sink = HolderStore(
             store, settings, backend.record_name, lambda r: keys.how_held(backend, r), connection.session.now
         )
+        if keys.signs_only_a_csr(settings, backend, sink, kept):
+            request.dialect = DIALECTS["csr"]
         attester = await _attester(store, backend, connection) if settings.attest else None
         holder = (CommonNameHolder if settings.common_name else LocalHolder)(
             settings.ids, algorithm(settings.key_type), backend, sink, kept, attester, request.dialects
