@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,7 +66,14 @@ def load_key(where: str | Path) -> Key:
 
 def open_live_key(state: str | Path | None = None, name: str = "default") -> AbstractContextManager[Key]:
     """The key of a live certificate, wherever it is held, for use in a `with` statement."""
-    return keys.live_key(CertificateStore(State(state), name))
+    store = CertificateStore(State(state), name)
+    key_file = store.link / SoftwareBackend.record_name
+    try:
+        store.live()
+    except PermissionError:  # a member of `--group` may read the key, and not the settings beside it
+        if key_file.exists():
+            return closing(SoftwareBackend().open(key_file.read_bytes()))
+    return keys.live_key(store)
 
 
 class _Caller(Backend):

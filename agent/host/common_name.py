@@ -1,5 +1,8 @@
 """A CSR with a common name, for a CA that wants one."""
 
+import re
+
+from agent.core.acme.replies import Problem
 from agent.core.errors import ConfigError
 from agent.core.holder.csr import build_csr
 from agent.core.holder.local import LocalHolder
@@ -16,6 +19,15 @@ def common_name(identifiers: list[tuple[str, str]]) -> str:
         if len(value) <= MAX_COMMON_NAME:
             return value
     raise ConfigError(f"a common name has at most {MAX_COMMON_NAME} characters.\nAdd a shorter --id")
+
+
+def advise(problem: Problem) -> None:
+    """Add the way on to a refusal that may be for want of a common name."""
+    text = str(problem)
+    if re.search(r"(?i)common ?name|\bCN\b", text) or (
+        problem.kind == "badCSR" and "compromised" not in text
+    ):
+        problem.args = (f"{text}\nIf the CA wants a common name in the CSR, pass --common-name",)
 
 
 class CommonNameHolder(LocalHolder):

@@ -73,7 +73,7 @@ def read_invitation(file: Path, kid: str | None) -> tuple[str, bytes]:
     each on a line after its label.
     """
     text = read_text(file)
-    if fields := _json_fields(text, file) if "{" in text else _labelled_fields(text):
+    if fields := _json_fields(text, file) if "{" in text else _labelled_fields(text, file):
         if "key" not in fields or not (kid or fields.get("kid")):
             raise ConfigError(f'{file} is not an invitation: it needs both "kid" and "key"')
         text, kid = fields["key"], kid or fields["kid"]
@@ -87,7 +87,7 @@ def _json_fields(text: str, file: Path) -> dict[str, str]:
     try:
         document = json.loads(text[text.index("{") : text.rfind("}") + 1])  # whatever was pasted around it
         pairs = document.get("data", document).items()  # OpenBao wraps its replies
-        found = _fields((label, str(value)) for label, value in pairs if type(value) in (str, int))
+        found = _fields([(label, str(value)) for label, value in pairs if type(value) in (str, int)], file)
     except (ValueError, AttributeError, RecursionError):
         found = {}
     if "key" not in found:
@@ -95,20 +95,20 @@ def _json_fields(text: str, file: Path) -> dict[str, str]:
     return found
 
 
-def _labelled_fields(text: str) -> dict[str, str]:
+def _labelled_fields(text: str, file: Path) -> dict[str, str]:
     if heading := _TABLE_HEADING.search(text):  # OpenBao's
         rows = (line.split() for line in text[heading.end() :].splitlines())
-        return _fields((row[0], row[1]) for row in rows if len(row) == 2)
+        return _fields([(row[0], row[1]) for row in rows if len(row) == 2], file)
     lines = (_LABELLED.fullmatch(line.strip()) for line in text.splitlines())
-    return _fields((line[1], line[2].strip("\"'")) for line in lines if line)
+    return _fields([(line[1], line[2].strip("\"'")) for line in lines if line], file)
 
 
-def _fields(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+def _fields(pairs: Iterable[tuple[str, str]], file: Path) -> dict[str, str]:
     found: dict[str, str] = {}
     for label, value in pairs:
         field = _LABELS.get(re.sub("[-_]", "", label.lower()))
         if field and found.setdefault(field, value.strip()) != value.strip():
-            raise ConfigError("the file holds more than one invitation.\nKeep one in it")
+            raise ConfigError(f"{file} holds more than one invitation.\nKeep one in it")
     return found
 
 

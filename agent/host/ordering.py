@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 
+from agent.core.acme.replies import Problem
 from agent.core.acme.request import Request
 from agent.core.errors import EnrollError, TryLater
 from agent.core.holder.certificate import Certificate
@@ -19,7 +20,7 @@ from hsm.keys import Backend
 from . import keys
 from .accounts import Connection
 from .chain import check_chain
-from .common_name import CommonNameHolder
+from .common_name import CommonNameHolder, advise
 from .draft05 import Draft05
 from .solvers import solver_for
 from .state.generation import Generation
@@ -102,6 +103,8 @@ async def obtain(
         try:
             await connection.order(holder, request, notes, kept)
         except (EnrollError, HsmError) as error:
+            if isinstance(error, Problem) and not settings.common_name:
+                advise(error)
             # The key stays for an order that can be resumed, unless the key may be what failed.
             is_spent = isinstance(error, HsmError) or not notes.get("order")
             if is_spent and not kept and error.exit_status != TryLater.exit_status:

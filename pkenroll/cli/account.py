@@ -51,8 +51,17 @@ def _with_account(
 
 
 async def _change(connection: "Connection", changes: dict[str, Any]) -> dict[str, Any]:
+    from agent.core.errors import EnrollError
+
     ours = await connection.account()
-    return await _describe(connection, await ours.update(changes))
+    try:
+        found = await ours.update(changes)
+    except EnrollError:
+        # django-ca shows an account only in its reply to newAccount.
+        if changes or not (reply := await ours.look_up(ours.key)):
+            raise
+        found = reply.json()
+    return await _describe(connection, found)
 
 
 async def _after(connection: "Connection", done: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from cryptography import x509
 
 from agent.core.acme.replies import Response
 from agent.core.encoding import b64url_decode
-from agent.host import accounts, enrollment, service
+from agent.host import accounts, enrollment, management, service
 from agent.host.health import health
 from agent.host.https import Https
 from agent.host.options import enrollment_from
@@ -135,6 +135,14 @@ def invited(folder, ca, name, clock=None, **options):
     return Agent(
         folder, ca, clock, **{"id": [name], "invitation": (invitation.kid, invitation.key), **options}
     )
+
+
+def with_account(agent, act):
+    async def work():
+        async with management.existing_account(agent.state, None, agent.clock) as connection:
+            return await act(connection)
+
+    return asyncio.run(work())
 
 
 def enroll_arguments(folder, ca, name):

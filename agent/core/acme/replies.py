@@ -16,7 +16,6 @@ MAX_SUBPROBLEMS = 10
 
 _ERROR_PREFIX = "urn:ietf:params:acme:error:"
 _ADVICE = {
-    "badCSR": "If the CA wants a common name, pass --common-name.",
     "badSignatureAlgorithm": "Pass an RSA key with --account-key.",
     "badPoP": "The CA did not accept the proof for this key; check the key and its back end.",
     "externalAccountRequired": "Ask its operator for an invitation; pass --eab-kid and --eab-key-file.",

@@ -145,3 +145,26 @@ def test_a_request_names_its_client_and_its_media_type(tmp_path):
         assert asyncio.run(client.request("POST", f"https://127.0.0.1:{port}/a", b"{}")).status == 302
     assert b"\r\nUser-Agent: pkenroll" in heads[0]
     assert b"\r\nContent-Type: application/jose+json\r\n" in heads[0]
+
+
+def test_finalize_may_take_longer_than_any_other_silence(tmp_path, monkeypatch):
+    context, limits = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), []
+    root, key = write_tls_pair(tmp_path)
+    context.load_cert_chain(root, key)
+    read = ssl.SSLSocket.recv_into
+
+    def noting(self, *arguments):
+        if threading.current_thread().name == "pkenroll-https":
+            limits.append(self.gettimeout())
+        return read(self, *arguments)
+
+    def reply(plain):
+        with context.wrap_socket(plain, server_side=True) as connection:
+            while not connection.recv(4096).endswith(b"{}"):
+                pass
+            connection.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+
+    monkeypatch.setattr(ssl.SSLSocket, "recv_into", noting)
+    with serving(reply) as port, contextlib.closing(https.Https(read_certificates(root))) as client:
+        asyncio.run(client.request("POST", f"https://127.0.0.1:{port}/finalize", b"{}"))
+    assert 100 < limits[-1] < https.MAX_EXCHANGE

@@ -16,7 +16,7 @@ from agent.core.errors import ConfigError, EnrollError, TryLater
 from agent.host import management
 from agent.host.hooks import HookFailed
 from tests.support import pkenroll
-from tests.support.agent import Clock, assert_pair_matches, invited
+from tests.support.agent import Clock, assert_pair_matches, invited, with_account
 
 DAY = 86400
 
@@ -34,14 +34,6 @@ def world(start_ca, tmp_path, name):
 
 def revoke(agent, reason="unspecified", by_key=False):
     asyncio.run(management.revoke(agent.store, reason, by_key, agent.clock))
-
-
-def with_account(agent, act):
-    async def work():
-        async with management.existing_account(agent.state, None, agent.clock) as connection:
-            return await act(connection)
-
-    return asyncio.run(work())
 
 
 def test_nothing_is_sent_until_the_next_check(world, wire):

@@ -1,6 +1,10 @@
 """Identifiers and invitations as people type them."""
 
+import contextlib
+
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from agent.core.errors import ConfigError
 from agent.host.names import parse_identifier, parse_identifiers, read_invitation
@@ -96,3 +100,34 @@ def test_a_setting_that_would_fail_later_is_refused_now(tmp_path, text, reason):
     (tmp_path / "enroll.toml").write_text(text, "utf-8")
     with pytest.raises(ConfigError, match=reason):
         enrollment_from({}, tmp_path / "enroll.toml")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "kid: k\nkey: -_8\n",
+        "$ pkenroll ca invite --allow a.example\r\n  KID : k\r\n  Key: +/8=\r\n$",
+        'eab-kid = "k"\neab-hmac-key = "-_8"',
+        '{"request_id": "r", "data": {"id": "k", "key": "-_8", "key_type": "hs"}}',
+        "Key         Value\n---         -----\nid          k\nkey         -_8\nkey_type    hs\n",
+    ],
+)
+def test_an_invitation_as_a_ca_prints_it(tmp_path, text):
+    (tmp_path / "key").write_text(text)
+    assert read_invitation(tmp_path / "key", None) == ("k", b"\xfb\xff")
+
+
+@pytest.mark.parametrize("text", ["kid: k", "key: hunter22", "kid: a\nkey: hunter22\nkid: b\nkey: hunter33"])
+def test_half_an_invitation_or_two_are_refused(tmp_path, text):
+    (tmp_path / "key").write_text(text)
+    with pytest.raises(ConfigError, match=str(tmp_path)) as error:
+        read_invitation(tmp_path / "key", None)
+    assert "hunter" not in str(error.value)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None)
+@given(st.lists(st.sampled_from(["kid", "key", '"key"', '"data"', "Key  Value", "AAAA", *': =\n{}[],"1'])))
+def test_any_text_gives_an_invitation_or_an_error_for_the_user(tmp_path_factory, parts):
+    (file := tmp_path_factory.getbasetemp() / "invitation").write_text("".join(parts))
+    with contextlib.suppress(ConfigError):
+        assert all(read_invitation(file, "k"))

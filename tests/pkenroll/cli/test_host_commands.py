@@ -43,6 +43,7 @@ def test_a_certificates_life_from_enroll_to_remove(ca, tmp_path, name):
     pkenroll("revoke", *state, "--reason", "Key Compromise")
     assert [c["state"] for c in document("status", *state, status=1)["certificates"]] == ["revoked", "valid"]
     assert document("remove", *state, "--name", "default", status=1)["exit_status"] == 1  # nobody confirmed
+    assert "Pass --yes" in pkenroll("remove", *state, "--name", "default", status=1).stderr
     pkenroll("remove", *state, "--name", "default", "--yes")
     assert [c["name"] for c in document("status", *state)["certificates"]] == ["web"]
 
