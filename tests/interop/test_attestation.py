@@ -31,7 +31,8 @@ from tests.support.attestation import (
 )
 from tests.support.ca import start_ca
 from tests.support.manual import run_page
-from tests.support.tokens import nss, softhsm
+from tests.support.servers import nginx
+from tests.support.tokens import nss, resource_manager, softhsm
 from tests.support.tpm import make_swtpm, swtpm, tpm_factory
 
 __all__ = ["make_swtpm", "nss", "softhsm", "start_ca", "swtpm", "tpm_factory"]
@@ -284,6 +285,10 @@ def test_device_that_lost_its_account_key_attests_renews_and_revokes_its_old_kem
 def test_commands_of_the_manual_run_as_written(ca, swtpm, softhsm, tmp_path):
     (tmp_path / "ca").symlink_to(ca.folder)
     shutil.copy(swtpm.manufacturer_root, tmp_path / "manufacturer.pem")
-    output = run_page("docs/tpm.md", tmp_path, TPM=swtpm.uri, TOKEN=softhsm.uri(), CA=ca.url)
-    assert len(ca.certificates()) == 2
+    with resource_manager(swtpm) as (bus, tcti), nginx(tmp_path / "nginx", ca.root) as server:
+        tls = {"SERVER": f"https://127.0.0.1:{server.port}/", "SERVER_ROOT": server.root, "no_proxy": "*"}
+        tpm = bus | {"TPM": f"tpm:{tcti}", "TPM2OPENSSL_TCTI": tcti}
+        output = run_page("docs/tpm.md", tmp_path, TOKEN=softhsm.uri(), CA=ca.url, **tpm, **tls)
+    assert re.search(r"(CN|serialNumber)=\S*0042", output)
+    assert len(ca.certificates()) == 3
     assert re.search(r"permanent-identifier:T-7 +packed", output)

@@ -1,6 +1,7 @@
 """The agent and the CA with their keys in real tokens."""
 
 import json
+import subprocess
 from collections import Counter
 from pathlib import Path
 
@@ -14,10 +15,11 @@ from authority.errors import UsageError
 from hsm.pkcs11 import keys
 from hsm.pkcs11.connection import Connection
 from hsm.pkcs11.uri import parse
-from tests.support import pkenroll
+from tests.support import ROOT, pkenroll, program
 from tests.support.agent import Agent
 from tests.support.ca import start_ca  # noqa: F401
 from tests.support.manual import run_page
+from tests.support.servers import nginx
 from tests.support.tokens import PIN, add_rsa_key_without_pss, nss, softhsm, tpm2_pkcs11  # noqa: F401
 from tests.support.tpm import make_swtpm, swtpm, tpm_factory  # noqa: F401
 
@@ -234,9 +236,25 @@ def test_an_rsa_key_without_pss_goes_on_to_a_csr(softhsm, device, monkeypatch):
 def test_the_commands_of_the_manual_run_as_written(nss, device, tmp_path):
     token = {"MODULE": nss.module, "PIN_FILE": nss.pin_file}
     ca = {"CA": device.ca.url, "ROOT": device.ca.root, "INVITATION": device.invitation}
-    run_page("docs/linux.md", tmp_path, STATE=device.state, **token, **ca)
+    nss.pin_file.write_text(PIN)
+    with nginx(tmp_path / "nginx", device.ca.root) as server:
+        tls = {"SERVER": f"https://127.0.0.1:{server.port}/", "SERVER_ROOT": server.root, "no_proxy": "*"}
+        output = run_page("docs/linux.md", tmp_path, STATE=device.state, **token, **ca, **tls)
+    assert "CN=pump-7.plant.example" in output
     before = device.chain("tls")[0]
     device.run("renew", "--force", "--name", "tls")
     after = device.chain("tls")[0]
     assert (after.public_key(), after != before) == (before.public_key(), True)
     assert len(private_ids(nss)) == 4
+
+
+@pytest.mark.parametrize("unit", ["pkenroll.service", "pkenroll-ca.service"])
+def test_systemd_takes_the_drop_in_for_tokens(tmp_path, unit):
+    text = (ROOT / "packaging" / unit).read_text()
+    (tmp_path / unit).write_text(text.replace("ExecStart=pkenroll", f"ExecStart={program('pkenroll')}"))
+    (tmp_path / f"{unit}.d").mkdir()
+    (tmp_path / f"{unit}.d/token.conf").write_text((ROOT / "packaging/pkenroll-token.conf").read_text())
+    command = [program("systemd-analyze"), "security", "--offline=true", "--json=short", tmp_path / unit]
+    report = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "token.conf" not in report.stderr
+    assert all(f"char-{kind}" in report.stdout for kind in ("i2c", "spi", "usb_device", "hidraw", "tee"))

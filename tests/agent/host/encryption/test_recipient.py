@@ -12,8 +12,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mldsa, mlkem,
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.core.errors import EnrollError
-from agent.host.encryption import check_recipient, encrypt
+from agent.host.encryption import Recipient, check_recipient, encrypt, seal
 from hsm import HsmError
+from hsm.algorithms import algorithm
 
 NOW, DAY = datetime.now(UTC), timedelta(days=1)
 NAME, ID = x509.DNSName("pump-7.plant.example"), "dns:pump-7.plant.example"
@@ -260,3 +261,18 @@ def test_no_change_to_a_certificate_or_a_crl_is_accepted_or_gives_a_traceback():
         with suppress(EnrollError, HsmError):
             encrypt(given[:2], b"", trust=ROOT.der, crl=given[2])
             pytest.fail("a changed certificate or CRL was accepted")
+
+
+@pytest.mark.parametrize("kind", map(algorithm, ("ml-kem-512", "ml-kem-768")))
+def test_a_malformed_key_gets_no_message(kind):
+    certificate = x509.load_der_x509_certificate(DEVICE.der)
+    for public in (b"\xff" * kind.size, bytes(kind.size + 1)):
+        with pytest.raises(EnrollError, match="is malformed"):
+            seal(Recipient(certificate, kind, kind.spki(public)), b"secret")
+
+
+def test_a_secret_past_the_limit_or_in_text_is_refused():
+    with pytest.raises(EnrollError, match="more than 67108864 bytes"):
+        seal(check(DEVICE, ISSUER), bytes((64 << 20) + 1))
+    with pytest.raises(TypeError, match="must be bytes"):
+        seal(check(DEVICE, ISSUER), "text")
