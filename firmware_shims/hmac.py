@@ -4,16 +4,20 @@ from hashlib import sha256
 from sys import implementation
 
 if implementation.name != "micropython":
-    from .viper import micropython, ptr8, ptr32
+    from .viper import micropython, ptr8, ptr32, uint
 
 _BLOCK = 64
 
 
 @micropython.viper
 def _clear(buffer: ptr8, size: int) -> object:
-    while size:
+    while size & 3:
         size -= 1
         buffer[size] = 0
+    while size:
+        buffer[0] = buffer[1] = buffer[2] = buffer[3] = 0
+        buffer = ptr8(uint(buffer) + 4)
+        size -= 4
     return None
 
 
@@ -24,14 +28,18 @@ def wipe(secret: "bytearray | memoryview") -> None:
         _clear(secret, len(secret))
 
 
+@micropython.viper
+def _difference(a: ptr8, size: int, b: ptr8) -> int:
+    difference = 0
+    while size:
+        size -= 1
+        difference |= a[size] ^ b[size]
+    return difference
+
+
 def equal(a: "bytes | bytearray | memoryview", b: "bytes | bytearray | memoryview") -> bool:
     """Compare without stopping at the first difference. The lengths are not secret."""
-    if len(a) != len(b):
-        return False
-    difference = 0
-    for i in range(len(a)):
-        difference |= a[i] ^ b[i]
-    return difference == 0
+    return len(a) == len(b) and (not len(a) or _difference(a, len(a), b) == 0)
 
 
 @micropython.viper
@@ -68,3 +76,7 @@ def hkdf(secret: "bytes | bytearray", info: bytes, salt: bytes = b"") -> bytearr
     key = bytearray(hmac(extracted, info, b"\x01"))
     wipe(extracted)
     return key
+
+
+if implementation.name != "micropython":
+    from .hmac_cpython import _clear, _difference, _flip

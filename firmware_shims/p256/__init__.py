@@ -12,7 +12,7 @@ or induced faults, and CPython gives the same results without any of these promi
 from sys import implementation
 
 from ..hmac import hmac, wipe
-from .curve import ORDER, multiply_base
+from .curve import multiply_base
 from .field import ELEMENT, Field
 
 if implementation.name != "micropython":
@@ -20,6 +20,7 @@ if implementation.name != "micropython":
 
 __all__ = ["keygen", "sign"]
 
+ORDER = bytes.fromhex("FFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551")
 _MAX_CANDIDATES = 8
 
 

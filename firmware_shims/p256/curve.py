@@ -18,7 +18,6 @@ from .table import BLOCKS
 if implementation.name != "micropython":
     from ..viper import const, micropython, ptr8, ptr16
 
-ORDER = bytes.fromhex("FFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551")
 _PRIME = bytes.fromhex("FFFFFFFF00000001000000000000000000000000FFFFFFFFFFFFFFFFFFFFFFFF")
 _B_TIMES_R = bytes.fromhex("C30061DD487483415A220ABF7212ED6ACF005CCA8843090D89CDF6229C4BDDFD")
 # (2^260 - 1) / 2, modulo the order.
@@ -103,6 +102,19 @@ _ADD = bytes((
 
 
 @micropython.viper
+def _offset(teeth: ptr16, offset: ptr16) -> object:
+    """Add as plain integers. The sum is below 2^257, so it fits the limbs."""
+    carry = 0
+    i = 0
+    while i < 20:
+        carry = teeth[i] + offset[i] + carry
+        teeth[i] = carry & 0x1FFF
+        carry >>= 13
+        i += 1
+    return None
+
+
+@micropython.viper
 def _choose(add: ptr8, teeth: ptr16, first: int, column: int) -> int:
     """The entry for a bit of five teeth. Its sign goes into the steps `add`.
 
@@ -130,9 +142,9 @@ def _aligned(block: bytes) -> "bytes | bytearray":
 
 def multiply_base(scalar: "bytes | bytearray | memoryview", with_y: bool = True) -> bytes:
     """x and y of scalar * G, for 32 big-endian bytes that are not a multiple of the order."""
-    with Field(ORDER, 2 * _ELEMENT) as scalars, Field(_PRIME, (_ELEMENTS + 1) * _ELEMENT + len(_ADD)) as f:
-        teeth = scalars.load(scalar)
-        scalars.add(teeth, teeth, scalars.load(_COMB_OFFSET), 1)
+    with Field(_PRIME, (_ELEMENTS + 3) * _ELEMENT + len(_ADD)) as f:
+        teeth = f.load(scalar)
+        _offset(teeth, f.load(_COMB_OFFSET))
         elements, add = f.buffer(_ELEMENTS * _ELEMENT), f.buffer(len(_ADD))
         b, x, y, z = [elements[i * _ELEMENT : (i + 1) * _ELEMENT] for i in (_B, _X, _Y, _Z)]
         b[:], y[:], add[:] = f.load(_B_TIMES_R), f.one, _ADD  # infinity is (0, 1, 0)

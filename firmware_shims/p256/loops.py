@@ -35,7 +35,8 @@ def run(t: ptr32, x: int, steps: ptr8) -> object:
         steps = ptr8(uint(steps) + 4)
         size -= 4
         if factor:
-            # As field._add. The prime's terms are in limbs 0, 7, 14, 17 and 19. `x` is a limb and a carry.
+            # As field._add, with constant indexes, which take half the instructions of a loop.
+            # The prime's terms are in limbs 0, 7, 14, 17 and 19. `x` is a limb and a carry.
             q = (b[19] * factor + a[19] - 10) >> 9
             x = b[0] * factor + a[0] + q
             out[0] = x & _MASK

@@ -74,7 +74,7 @@ def _unless_wiped(record: bytearray) -> memoryview:
 
 
 class _P256Key(SigningKey):
-    """The scalar exists only during an operation, and the public key only once it is asked for."""
+    """The scalar and the public key are each computed when they are first needed."""
 
     held = "flash"
 
@@ -82,29 +82,29 @@ class _P256Key(SigningKey):
         from firmware_shims import p256
 
         self.algorithm, self._kernel, self._record, self._spki = algorithm, p256, record, spki
+        self._private = bytearray()
+
+    def _scalar(self) -> bytearray:
+        record = _unless_wiped(self._record)
+        if not self._private:
+            self._private = private_scalar(record)
+        return self._private
 
     @property
     def spki(self) -> bytes:  # type: ignore[override]
         if self._spki is None:
-            private = private_scalar(_unless_wiped(self._record))
-            try:
-                self._spki = self.algorithm.spki(self._kernel.public_point(private))
-            finally:
-                wipe(private)
+            self._spki = self.algorithm.spki(self._kernel.public_point(self._scalar()))
         return self._spki
 
     def sign(self, message: bytes) -> bytes:
-        private = private_scalar(_unless_wiped(self._record))
-        try:
-            return self._kernel.sign(private, sha256(message).digest())
-        finally:
-            wipe(private)
+        return self._kernel.sign(self._scalar(), sha256(message).digest())
 
     def _stored(self) -> bytes:
         return bytes(_unless_wiped(self._record))
 
     def close(self) -> None:
         wipe(self._record)
+        wipe(self._private)
 
 
 class _MlKemKey(KemKey):
@@ -141,9 +141,15 @@ class _MlKemKey(KemKey):
         wipe(self._record)
 
 
-def _open(record: bytearray, spki: "bytes | None" = None, *, new: bool = False) -> Key:
+def _different_values(sample: bytes) -> int:
+    seen = bytearray(256)  # On a board, a set takes five times as long.
+    for value in sample:
+        seen[value] = 1
+    return sum(seen)
+
+
+def _open(algorithm: "Algorithm", record: bytearray, spki: "bytes | None", *, new: bool = False) -> Key:
     try:
-        algorithm = algorithm_named(_type_of(record))
         key = (_MlKemKey if algorithm.is_kem else _P256Key)(algorithm, record, spki)
         if new:
             _ = key.spki  # A new key's is always wanted, and may be asked for after `close`.
@@ -176,11 +182,11 @@ class BoardBackend(Backend):
             record[start : start + 32] = part
             wipe(part)
         wipe(pool)
-        return _open(record, new=True)
+        return _open(algorithm, record, None, new=True)
 
     def open(self, record: bytes, spki: "bytes | None" = None) -> Key:
         """`spki` saves computing the public key. It must be the key's own, as from its stored certificate."""
-        return _open(bytearray(record), spki)
+        return _open(algorithm_named(_type_of(record)), bytearray(record), spki)
 
     def _pool(self) -> bytearray:
         """Random bytes, unless the source is stuck or repeats.
@@ -203,7 +209,7 @@ class BoardBackend(Backend):
         earlier[: len(sample)], earlier[len(sample) :] = sample, memoryview(pool)[:-1]
         repeats = bytes(pool[-_REPEAT_SIZE:]) in earlier
         wipe(earlier)
-        if repeats or len(pool) != _POOL_SIZE or len(set(sample[:_POOL_SIZE])) < _MIN_DIFFERENT:
+        if repeats or len(pool) != _POOL_SIZE or _different_values(sample[:_POOL_SIZE]) < _MIN_DIFFERENT:
             raise HsmError(
                 "the board's random source is stuck or repeats itself, so no key was made.\n"
                 "Power the board off and on. If that does not help, replace it."

@@ -15,6 +15,7 @@ BINASCII = """
 
     @micropython.viper
     def encode(bits: int, out: ptr8, raw: ptr8, letters: ptr8):
+        # A last group that is short reads the zero that follows any `bytes`. Padding replaces the rest.
         for _ in range(bits):
             bits = raw[0] << 16 | raw[1] << 8 | raw[2]
             out[0] = letters[bits >> 18]
@@ -41,19 +42,23 @@ BINASCII = """
             crc = crc >> 8 ^ uint(table[(crc ^ raw[i]) & 255])
         return crc ^ uint(-1)
 
+    # As in C, only the result is allocated.
+    OUT = memoryview(bytearray(4096))
+
     class binascii:
         def b2a_base64(raw):
-            padding = -len(raw) % 3
-            out = bytearray((len(raw) + 2) // 3 * 4 + 1)
-            encode(len(out) // 4, out, bytes(raw) + bytes(padding), LETTERS)
-            out[-1 - padding :] = b"=" * padding + b"\\n"
-            return bytes(out)
+            padding, end = -len(raw) % 3, (len(raw) + 2) // 3 * 4
+            assert end < len(OUT)
+            encode(end // 4, OUT, bytes(raw), LETTERS)
+            OUT[end] = 10
+            for i in range(end - padding, end):
+                OUT[i] = 61
+            return bytes(OUT[: end + 1])
 
         def a2b_base64(text):
-            text = bytes(text).strip()
-            out = bytearray(len(text) // 4 * 3)
-            decode(len(text) // 4, text, out, VALUES)
-            return bytes(memoryview(out)[: len(text.rstrip(b"=")) * 3 // 4])
+            assert len(text) % 4 == 0 and 0 < len(text) <= len(OUT)
+            decode(len(text) // 4, text, OUT, VALUES)
+            return bytes(OUT[: len(text) // 4 * 3 - (text[-1] == 61) - (text[-2] == 61)])
 
         def crc32(raw):
             return checksum(raw, len(raw), CRC)

@@ -28,7 +28,8 @@ NO_OS = """
     sys.modules["os"] = os
 """
 
-# The recorded device opens a staged key. A new device makes one, so the difference is added.
+# From the gateway's hello until the chain is installed. The recorded device opens a staged key, whereas a new
+# device makes one, so the difference is added. So is opening the attestation key.
 ENROLLMENT = """
     import firmware_shims.mlkem  # Loading code is not counted.
     def enroll():
@@ -37,10 +38,14 @@ ENROLLMENT = """
                 responder.feed(data[2][i] + b"\\r\\n").send(None)
             except StopIteration as finished:
                 assert finished.value.strip() == data[2][i + 1]
+            if device.live:
+                return
+        raise AssertionError
     generate = BoardBackend(lambda size: data[3][size : 2 * size]).generate
     making = count(generate, algorithm("ml-kem-768"))[0]
     opening = count(lambda: backend.open(device.staged()).spki)[0]
-    report(count(enroll)[0] + making - opening)
+    attester = count(backend.open, backend.record(key))[0]
+    report(count(enroll)[0] + making - opening + attester)
 """
 
 

@@ -167,13 +167,11 @@ def test_an_ml_kem_key_refuses_a_public_key_that_is_not_its_own(spki):
         BoardBackend().open(b"\1\1" + SEED, spki).decapsulate(bytes(768))
 
 
-def test_the_scalar_exists_only_during_an_operation(generated, monkeypatch):
-    key = BoardBackend().generate(algorithm("p256"))
-    key.sign(b"message")
-    monkeypatch.setattr(p256, "sign", lambda *_: 1 // 0)
-    with pytest.raises(ZeroDivisionError):
-        key.sign(b"message")
-    assert [any(private) for _, private in generated] == [False] * 3
+def test_a_scalar_is_derived_once_and_wiped_with_its_key(generated):
+    key = BoardBackend().open(b"\1\0" + SEED)
+    assert key.sign(b"one") != key.sign(b"two")
+    key.close()
+    assert [any(private) for _, private in generated] == [False]
 
 
 @pytest.fixture(scope="module")
