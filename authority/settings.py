@@ -116,6 +116,10 @@ class Endpoint:
     plain_http: bool
     crl_listen: tuple[str, int] | None
 
+    @property
+    def signs_its_own(self) -> bool:
+        return not self.certificate and not self.plain_http
+
 
 @dataclass(frozen=True)
 class Limits:

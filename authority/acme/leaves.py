@@ -51,7 +51,8 @@ def usable_issuer(ca: Authority) -> tuple[int, Chain]:
 def check_order(ca: Authority, identifiers: Sequence[Identifier], profile: str) -> None:
     """Refuse an order whose certificate a verifier would reject."""
     constraints = ca.issuers.chain(ca.issuers.newest()).constraints
-    _check(constraints, _named(ca, identifiers), ca.settings.profiles[profile])
+    if constraints.limit_orders:
+        _checked_subject(ca, constraints, _named(ca, identifiers), ca.settings.profiles[profile], 0)
 
 
 def _named(ca: Authority, identifiers: Sequence[Identifier]) -> list[Identifier]:
@@ -59,7 +60,9 @@ def _named(ca: Authority, identifiers: Sequence[Identifier]) -> list[Identifier]
     return [each for each in identifiers if each != POP and not (omit and each.is_device)]
 
 
-def _check(constraints: Constraints, names: Sequence[Identifier], profile: Profile) -> None:
+def _checked_subject(
+    ca: Authority, constraints: Constraints, names: Sequence[Identifier], profile: Profile, serial: int
+) -> x509.Name:
     refused = [
         rejected(name, reason).document | {"identifier": name.document()}
         for name in names
@@ -69,6 +72,10 @@ def _check(constraints: Constraints, names: Sequence[Identifier], profile: Profi
         raise Problem("rejectedIdentifier", str(refused[0]["detail"]), subproblems=refused)
     if profile.purposes and not constraints.purposes(profile.purposes):
         raise Problem("invalidProfile", "the issuing certificate allows none of this profile's key usages")
+    name = constraints.subject(subject(names, serial, ca.settings.device_common_names))
+    if reason := constraints.objection(x509.DirectoryName(name)):
+        raise Problem("rejectedIdentifier", f"the subject {name.rfc4514_string()} is refused: {reason}")
+    return name
 
 
 def sign(
@@ -78,10 +85,7 @@ def sign(
     number, chain = usable_issuer(ca)
     constraints, profile = chain.constraints, ca.settings.profiles[profile_name]
     names, serial = _named(ca, identifiers), new_serial()
-    _check(constraints, names, profile)  # the issuer may be newer than the order
-    name = constraints.subject(subject(names, serial, ca.settings.device_common_names))
-    if reason := constraints.objection(x509.DirectoryName(name)):
-        raise Problem("rejectedIdentifier", f"the subject {name.rfc4514_string()} is refused: {reason}")
+    name = _checked_subject(ca, constraints, names, profile, serial)  # the issuer may be newer than the order
     # A device whose clock is a little slow must be able to use its certificate at once.
     start = ca.now() - min(MAX_BACKDATE, profile.lifetime // 20)
     end = min(start + profile.lifetime, chain.not_after)

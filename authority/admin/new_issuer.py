@@ -70,10 +70,19 @@ def unfinished(ca: Authority) -> list[int]:
     return [each for each in ca.issuers.numbers() if (ca.issuers.folder / str(each) / _UNFINISHED).exists()]
 
 
-def finish(ca: Authority) -> int | None:
-    """Do what follows the rename, also for a command that was killed. Returns that issuer's number."""
-    numbers = unfinished(ca)
-    for number in numbers:
+def resume(ca: Authority, with_new_root: bool) -> int:
+    """Finish a rotation of this kind that was killed, and return its issuer's number; or else 0."""
+    for number in unfinished(ca)[-1:]:
+        if bool((ca.issuers.folder / str(number) / _UNFINISHED).read_bytes()) == with_new_root:
+            with changing_keys(ca):
+                finish(ca)
+            return number
+    return 0
+
+
+def finish(ca: Authority) -> None:
+    """Do what follows the rename, also for a command that was killed."""
+    for number in unfinished(ca):
         marker = ca.issuers.folder / str(number) / _UNFINISHED
         add_roots(
             ca, ca_certificates.parse_all([body for _, body in pem.blocks(marker.read_bytes())], marker)
@@ -87,7 +96,6 @@ def finish(ca: Authority) -> int | None:
         (ca.folder / FROM_BACKUP).unlink(missing_ok=True)
         marker.unlink()
         durable.sync_folder(marker.parent)
-    return max(numbers, default=None)
 
 
 def add_roots(ca: Authority, roots: Sequence[CaCertificate]) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..context import Authority
 from ..pki import https_signers
 from ..pki.chains import Chain
+from ..pki.issuers import REQUEST, WAITING
 from ..settings import DEFAULT_PROFILE
 from ..wire import timestamp
 
@@ -41,6 +42,9 @@ def about_issuer(ca: Authority) -> Iterator[Notice]:
             "board cannot reach the CA under this chain, and no board can present it in mutual TLS",
             f"Have the name constraints made non-critical. Or, for HTTPS alone: {OTHER_HTTPS.lower()}",
         )
+    if (ca.folder / WAITING).exists():
+        reason = f"{ca.folder / REQUEST} is still waiting to be signed"
+        yield Notice("request_waiting", reason, "Import its certificate: pkenroll ca import")
     if imported:
         yield from _about_roots(ca, chain)
 
@@ -95,7 +99,7 @@ def _about_roots(ca: Authority, chain: Chain) -> Iterator[Notice]:
 
 def about_https(ca: Authority) -> Iterator[Notice]:
     endpoint, hosts = ca.settings.endpoint, ca.settings.hosts
-    if not endpoint.certificate and not endpoint.plain_http:
+    if endpoint.signs_its_own:
         reasons = [
             https_signers.objection(each.chain, hosts) for each in https_signers.candidates(ca.issuers)
         ]

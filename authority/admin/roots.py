@@ -21,6 +21,7 @@ from ..pki.signing import Signer, signing_algorithm
 from ..storage import audit
 from . import new_issuer
 from .key_making import HTTPS_ROOT, ISSUER_LIFETIME, KeyMaker, draft_in, put_in_place
+from .notices import OTHER_HTTPS
 from .root_keys import RootKeys
 
 CA_COMPROMISE = 2  # RFC 5280 section 5.3.1
@@ -32,8 +33,7 @@ Confirm = Callable[[str], None]
 def rotate(ca: Authority, root_key: Path | None, key_type: str | None, where: str | None) -> int:
     """Add an issuing key, by default of the type of the root, and return its number."""
     with new_issuer.changing_keys(ca), RootKeys.open(ca, root_key) as keys:
-        if finished := new_issuer.finish(ca):
-            return finished
+        new_issuer.finish(ca)
         root, crosses = _present_root(ca, keys)
         new_issuer.check_place(ca, where)
         draft, number = _draft_issuer(ca, keys, root, key_type or root.key_type, where, _pem(crosses))
@@ -46,8 +46,7 @@ def new_root(
 ) -> int:
     """Add a root that the present one cross-signs, and an issuer under it. Returns the issuer's number."""
     with new_issuer.changing_keys(ca), RootKeys.open(ca, root_key) as keys:
-        if finished := new_issuer.finish(ca):
-            return finished
+        new_issuer.finish(ca)
         old, crosses = _present_root(ca, keys)
         key_type = signing_algorithm(key_type or old.key_type).name
         if len(crosses) + 3 > MAX_DEVICE_CHAIN:
@@ -204,6 +203,7 @@ def retire(ca: Authority, confirm: Confirm) -> list[CaCertificate]:
             oldest,
             *(each for each in following if not oldest.has_tls_key and HTTPS_ROOT in str(each)),
         ]
+        _check_https_survives(ca, set(leaving))
         confirm(
             f"This retires {' and '.join(map(str, leaving))}.\n"
             "A device that trusts no newer root can then never reach the CA again.\n"
@@ -214,3 +214,10 @@ def retire(ca: Authority, confirm: Confirm) -> list[CaCertificate]:
     with ca.database.writing() as connection:
         audit.record(connection, ca.now(), "root_retired", roots=list(map(str, leaving)))
     return leaving
+
+
+def _check_https_survives(ca: Authority, leaving: set[CaCertificate]) -> None:
+    endpoint, now = ca.settings.endpoint, ca.now()
+    signers = https_signers.ranked(ca.issuers, ca.settings.hosts, now, 0)
+    if endpoint.signs_its_own and not any(each.chain.roots(now) - leaving for each in signers):
+        raise UsageError(f"the CA's HTTPS certificate would lead to no root in root.pem.\n{OTHER_HTTPS}")

@@ -122,6 +122,11 @@ def import_files(ca: Authority, files: Sequence[Path]) -> Imported:
         number, chain = _chain(ca, certificates, known) if certificates else (None, [])
         for crl in crls:
             _check_crl(ca, crl, [*chain[1:], *known])
+            if _is_stale(ca, crl) and not chain:  # a bundle carries the CRLs of the day when it was made
+                raise UsageError(
+                    f"the CA has a newer CRL of {crl.issuer_name} already.\nFetch the current one"
+                )
+        crls = [crl for crl in crls if not _is_stale(ca, crl)]
         if any(
             crl.revokes(each) for crl in (*crls, *ca.issuers.root_crls().by_name.values()) for each in chain
         ):
@@ -184,9 +189,11 @@ def _check_crl(ca: Authority, crl: RootCrl, signers: list[CaCertificate]) -> Non
             f"the CRL of {crl.issuer_name} is not signed by any CA above our issuers.\n"
             "Give only the CRLs of that chain"
         )
+
+
+def _is_stale(ca: Authority, crl: RootCrl) -> bool:
     stored = ca.issuers.root_crls().by_name.get(crl.name)
-    if stored and crl.age_order < stored.age_order:
-        raise UsageError(f"the CA has a newer CRL of {crl.issuer_name} already.\nFetch the current one")
+    return stored is not None and crl.age_order < stored.age_order
 
 
 def _install(ca: Authority, number: int | None, chain: list[CaCertificate]) -> int:

@@ -19,6 +19,7 @@ class Constraints:
             if (listed := each.get(x509.ExtendedKeyUsage))
             and ExtendedKeyUsageOID.ANY_EXTENDED_KEY_USAGE not in listed
         ]
+        self.limit_orders = bool(self._names or self._purposes)
         self.has_critical_names = any(
             each.extensions.get_extension_for_class(x509.NameConstraints).critical for each, _ in self._names
         )

@@ -77,7 +77,7 @@ def rotate(
     as_json: bool,
 ) -> None:
     """Issue with a new key from now on. Earlier certificates stay valid, and can still be revoked."""
-    from authority.admin import roots
+    from authority.admin import new_issuer, roots
     from authority.pki.https_signers import is_imported
 
     with opened(folder) as ca:
@@ -91,7 +91,9 @@ def rotate(
             return
         if subject is not None:
             raise BadInput("only a request has a subject of your choice.\nAdd --subordinate")
-        if new_root:
+        if number := new_issuer.resume(ca, new_root):
+            output.note("An earlier rotation was cut short. It is now finished, and no other key was made.")
+        elif new_root:
             number = roots.new_root(ca, root_key, key_type, key, _confirming(yes))
         else:
             number = roots.rotate(ca, root_key, key_type, key)
