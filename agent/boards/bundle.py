@@ -12,7 +12,7 @@ from agent.core.errors import ConfigError, EnrollError
 from board_configs import Board
 from hsm.algorithms import algorithm
 
-from . import launchers, sources
+from . import launchers, linker, sources
 
 KEY_TYPES = ("p256", "ml-kem-512", "ml-kem-768", "ml-kem-1024")
 
@@ -132,7 +132,7 @@ def build(board: Board, features: Features) -> Bundle:
 
 def build_parts(board: Board, parts: frozenset[str]) -> Bundle:
     with TemporaryDirectory() as scratch:
-        texts = sources.gather(modules(board, parts), thumb=board.architecture.startswith("arm"))
+        texts = linker.link(sources.gather(modules(board, parts), board.architecture.startswith("arm")))
         texts |= {sign_of(part): "" for part in parts}
         files = {compiled_name(path): _compile(board, path, texts[path], Path(scratch)) for path in texts}
     return Bundle(board, files)

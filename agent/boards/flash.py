@@ -18,15 +18,6 @@ from .repl import Repl, open_repl
 _KEY_PARTS = frozenset({"ec", "ml-kem", "attest"})
 _ROLE_PARTS = frozenset({"serial", "tcp", "https"})
 
-# Firmware that has release 0.1.0 frozen in has all of these in one module.
-_IMPORTS = """
-from agent.device import Device, provisioning
-try:
-    from agent.device.store import read_map
-    from firmware_shims.flash import Record
-except ImportError:
-    from agent.device import Record, read_map
-"""
 _STORED = f"read_map(Record('{STATE}/settings'))"
 
 
@@ -90,15 +81,14 @@ def flash(
         repl.clear_heap()
         checks.check_modules(repl, parts)
         checks.check_kernels(repl, parts)
-        repl.run(_IMPORTS)
+        repl.run("from agent.device import Device, Record, provisioning, read_map")
         if provisioning and settings:
             _provision(repl, settings, provisioning.certify)
         if bundle:
             install.remove_stale_code(repl, bundle, present)
-        identifiers, key_type = _stored(repl, "identifiers"), _stored(repl, "key_type")
+        identifiers, key_types = _stored(repl, "identifiers"), _key_types(repl)
         if not identifiers:
             raise _not_provisioned()
-        key_types = [name for name, _ in _stored(repl, "keys") or [(key_type, None)]]
         repl.run(f"_d = Device('{STATE}')")
         attests, has_certificate = repl.value("(_d.attests, bool(_d.chain()))")
         issuers = provisioning.issuers if provisioning else ()
@@ -107,10 +97,11 @@ def flash(
             *advice.about_tls(repl, board.network != "none", key_types, issuers),
         ):
             report(warning)
-        install.write_launchers(repl, lock, report)
+        starts_radio = repl.value(f"sys.platform == 'esp32' and bool({_STORED}.get('wifi'))")
+        install.write_launchers(repl, lock, starts_radio, report)
         repl.restart()
     return Flashed(
-        firmware, serial, identifiers, key_type, key_types, attests, has_certificate, written, lock
+        firmware, serial, identifiers, key_types[0], key_types, attests, has_certificate, written, lock
     )
 
 
@@ -128,6 +119,11 @@ def _chip_serial(repl: Repl) -> str:
 def _stored(repl: Repl, name: str) -> Any:
     """One public setting. The others stay on the board."""
     return repl.value(f"{_STORED}.get({name!r})")
+
+
+def _key_types(repl: Repl) -> list[str]:
+    """Release 0.1.0 stored only `key_type`."""
+    return [key[0] for key in _stored(repl, "keys") or [[_stored(repl, "key_type")]]]
 
 
 def _device_identifiers(identifiers: Sequence[str]) -> list[str]:

@@ -49,11 +49,11 @@ def remove_stale_code(repl: Repl, bundle: Bundle, present: set[str]) -> None:
         repl.remove(path)
 
 
-def write_launchers(repl: Repl, locked: bool, report: Callable[[str], None]) -> None:
+def write_launchers(repl: Repl, locked: bool, starts_radio: bool, report: Callable[[str], None]) -> None:
     """main.py comes last: once a locked one is there, nothing more can be written."""
     if locked:
         _take_over(repl, "boot.py", launchers.LOCKED_BOOT, report)
-    _take_over(repl, "main.py", launchers.main(locked), report)
+    _take_over(repl, "main.py", launchers.main(locked, starts_radio), report)
 
 
 def _take_over(repl: Repl, name: str, launcher: bytes, report: Callable[[str], None]) -> None:

@@ -36,6 +36,15 @@ while True:
         pass
 """
 
+_LOADING = b"from agent.device import main"
+
+# An ESP32's heap grows into free memory and never gives it back, so Wi-Fi must take its share first.
+_START_RADIO = b"""try:
+    __import__("network").WLAN(0).active(True)
+except Exception:
+    pass
+"""
+
 LOCKED_BOOT = (
     _MARK
     + b"""user_boot.py.
@@ -52,13 +61,19 @@ except BaseException:
 )
 
 
-def main(locked: bool) -> bytes:
-    return _MARK + (_LOCKED_MAIN if locked else _MAIN)
+def main(locked: bool, starts_radio: bool = False) -> bytes:
+    text = _LOCKED_MAIN if locked else _MAIN
+    if starts_radio:
+        before, loading, after = text.partition(_LOADING)
+        margin = before.rpartition(b"\n")[2]
+        text = before + _START_RADIO.replace(b"\n", b"\n" + margin) + loading + after
+    return _MARK + text
 
 
 def is_ours(content: bytes) -> bool:
     """Also true of what a write that was cut short left."""
-    return any(ours.startswith(content) for ours in (main(False), main(True), LOCKED_BOOT))
+    mains = (main(locked, starts_radio) for locked in (False, True) for starts_radio in (False, True))
+    return any(ours.startswith(content) for ours in (*mains, LOCKED_BOOT))
 
 
 def was_ours(content: bytes) -> bool:

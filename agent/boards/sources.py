@@ -27,12 +27,17 @@ def _is_dead(node: ast.stmt) -> bool:
     return False
 
 
+def origin(node: ast.ImportFrom, package: tuple[str, ...]) -> str:
+    """The full name of the module that it imports from."""
+    parent = package[: len(package) + 1 - node.level] if node.level else ()
+    return ".".join([*parent, *filter(None, [node.module])])
+
+
 def _imported(node: ast.stmt, package: tuple[str, ...]) -> Iterator[str]:
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
-        parent = package[: len(package) + 1 - node.level] if node.level else ()
-        base = ".".join([*parent, *filter(None, [node.module])])
+        base = origin(node, package)
         yield base
         # On a case-blind file system `Device` would be taken for device.py.
         yield from (f"{base}.{alias.name}" for alias in node.names if alias.name.islower())

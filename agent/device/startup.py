@@ -6,10 +6,8 @@ import os
 import sys
 
 from agent.core.errors import describe
-from firmware_shims.flash import Record
 
 from .device import Device
-from .store import read_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -21,46 +19,16 @@ _device: "Device | None" = None
 _queue: object = None
 
 
-def _lasting_modules(settings: "dict[str, Any]") -> "list[str]":
-    """What renewing would otherwise import on use. Each comes after what it imports, to spare the C stack."""
-    link = settings.get("link")
-    names = [
-        "firmware_shims.p256",
-        "firmware_shims.mlkem",
-        "agent.core.holder.csr",
-        "agent.core.holder.packed",
-    ]
-    if not link:
-        return names + ["agent.core.acme.flow", "agent.device.https", "agent.device.standalone"]
-    names += ["agent.core.link.verbs", "agent.core.link.responder", "agent.device.relay"]
-    return names + ["agent.device.dial" if "host" in link else "firmware_shims.ports"]
-
-
-def _start_radio() -> None:
-    """An ESP32's heap grows into free memory and never gives it back, so Wi-Fi must take its share first."""
-    try:
-        __import__("network").WLAN(0).active(True)
-    except (OSError, RuntimeError):  # joining tries again, and reports it
-        pass
-
-
 def _load() -> Device:
     """Load all that stays for good, now: later the heap may have no gap for it, and the C stack no room."""
-    folder = os.getcwd().rstrip("/") + "/pkenroll"
-    settings = read_map(Record(folder + "/settings"))
-    platform: str = sys.platform
-    if platform == "esp32" and settings.get("wifi"):
-        _start_radio()
-    names = _lasting_modules(settings)
-    del settings
-    for name in names:
+    for kernel in ("p256", "mlkem"):
         gc.collect()  # or what lasts is strewn among garbage, and no large gap stays
         try:
-            __import__(name)
+            __import__("firmware_shims." + kernel)
         except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
             pass
     gc.collect()
-    return Device(folder)
+    return Device(os.getcwd().rstrip("/") + "/pkenroll")
 
 
 def start() -> Device:

@@ -288,6 +288,10 @@ def test_uart_and_wifi_settings_reach_the_board_and_no_secret_is_shown(plug_in, 
     wifi = ["--gateway", "127.0.0.1:9", "--wifi", "Halle 3", "--wifi-password-file", tmp_path / "password"]
     assert "rd" not in str(flash(board, *relayed, *wifi, name=tmp_path / "radio.toml")).replace("board", "")
     assert settings(board)["wifi"] == ["Halle 3", "pass wörd"]
+    assert b"WLAN" not in (board.folder / "main.py").read_bytes()
+    esp32 = plug_in(platform="esp32")
+    flash(esp32, *relayed, *wifi, name=tmp_path / "radio.toml")
+    assert b"WLAN(0).active(True)" in (esp32.folder / "main.py").read_bytes()
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,7 @@ import signal
 import pytest
 
 from agent.boards import launchers
-from agent.device.provisioning import provision
-from tests.support.boards import MACHINE, bundle, provision_relayed, run_script, standalone_for
+from tests.support.boards import MACHINE, bundle, provision_relayed, run_script
 
 PROMPT = ">>> "
 RESET = "[hard reset]"
@@ -27,8 +26,8 @@ def boot(tmp_path, power_on):
     provision_relayed(tmp_path)
     (tmp_path / "machine.py").write_text(MACHINE)
 
-    def start(application, locked, user_boot=None):
-        (tmp_path / "main.py").write_bytes(launchers.main(locked))
+    def start(application, locked, user_boot=None, starts_radio=False):
+        (tmp_path / "main.py").write_bytes(launchers.main(locked, starts_radio))
         (tmp_path / "boot.py").write_bytes(launchers.LOCKED_BOOT if locked else b"")
         if user_boot:
             (tmp_path / "user_boot.py").write_text(user_boot)
@@ -66,32 +65,16 @@ def test_start_leaves_the_collector_as_it_was(tmp_path, own, heap):
     assert run_script(tmp_path, bundle(), script, own, heap) == [own]
 
 
-def test_what_a_renewal_imports_is_loaded_at_the_start(tmp_path):
-    provision_relayed(tmp_path, "p256")
-    script = "import sys, agent.device\nagent.device.start()\nreport(list(sys.modules))"
-    [loaded] = run_script(tmp_path, bundle("p256", attest=True), script)
-    wanted = ("holder.csr", "holder.packed", "link.responder")
-    assert {"firmware_shims.ports", *(f"agent.core.{name}" for name in wanted)} <= set(loaded)
-
-
-@pytest.mark.parametrize(("wifi", "started"), [(["plant", "password"], [(True, False)]), (None, [])])
-def test_an_esp32_starts_its_wifi_before_the_code_takes_the_memory(tmp_path, start_ca, wifi, started):
-    provision(str(tmp_path / "pkenroll"), standalone_for(start_ca()) | {"wifi": wifi})
-    script = """
-        import sys
-        from agent.device import startup
-
-        class network:
-            WLAN = lambda _: network
-            active = lambda on: report((on, "firmware_shims.mlkem" in sys.modules))
-
-        class esp32:
-            platform = "esp32"
-
-        sys.modules["network"], startup.sys = network, esp32
-        startup.start()
-    """
-    assert run_script(tmp_path, bundle(link="https"), script) == started
+@pytest.mark.parametrize("locked", [False, True])
+@pytest.mark.parametrize("failure", ["", "raise OSError"])
+def test_an_esp32_starts_its_wifi_before_the_code_takes_the_memory(boot, tmp_path, locked, failure):
+    (tmp_path / "network.py").write_text(
+        "import sys\nclass WLAN:\n def __init__(self, _): pass\n"
+        f" def active(self, on): print('radio:', on, 'agent' in sys.modules); {failure}"
+    )
+    board = boot(WATCH, locked, starts_radio=True)
+    board.expect("radio: True False")
+    board.expect("waiting for: 1")
 
 
 def test_the_device_outlives_the_applications_new_event_loop(boot):
