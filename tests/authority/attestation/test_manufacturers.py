@@ -12,7 +12,8 @@ from authority.attestation.manufacturers import Certificate, Manufacturers, cert
 from hsm import der
 from hsm.errors import BadInput
 from hsm.userfiles.pem import read_certificates
-from tests.support import VECTORS, missing
+from tests.support import VECTORS, missing, pkenroll
+from tests.support.ca import Ca
 from tests.support.ca_client import b64
 
 
@@ -120,3 +121,13 @@ def test_every_published_file_is_read_and_every_real_tpm_is_vouched_for():
     for file in endorsements:
         own, *issuers = map(Certificate.parse, read_certificates(file))
         assert makers.vouch_for(own, issuers), file.name
+
+
+def test_ca_starts_beside_an_unreadable_file_and_its_operator_is_told(root, tmp_path):
+    ca = Ca(tmp_path / "ca")
+    (ca.folder / "attestation/manufacturers/404.crt").write_text("<html>Not found</html>")
+    (ca.folder / "attestation/manufacturers/root.crt").write_bytes(root.encoded + b"\r\n")
+    with ca:
+        told = pkenroll("ca", "attestation", "inventory", "--dir", ca.folder).stderr
+    assert "404.crt holds no certificate" in told
+    assert "certificates: 1" in told

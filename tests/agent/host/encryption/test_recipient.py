@@ -263,7 +263,7 @@ def test_no_change_to_a_certificate_or_a_crl_is_accepted_or_gives_a_traceback():
             pytest.fail("a changed certificate or CRL was accepted")
 
 
-@pytest.mark.parametrize("kind", map(algorithm, ("ml-kem-512", "ml-kem-768")))
+@pytest.mark.parametrize("kind", [algorithm("ml-kem-512"), algorithm("ml-kem-768")], ids=["512", "768"])
 def test_a_malformed_key_gets_no_message(kind):
     certificate = x509.load_der_x509_certificate(DEVICE.der)
     for public in (b"\xff" * kind.size, bytes(kind.size + 1)):
