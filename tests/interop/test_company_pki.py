@@ -7,8 +7,13 @@ from types import SimpleNamespace
 import pytest
 from cryptography import x509
 
-from tests.support import released
+from agent.boards import standalone_settings
+from agent.device.provisioning import provision
+from agent.simulator import Simulation
+from hsm.userfiles.pem import read_certificates
+from tests.support import program, released
 from tests.support.agent import invited
+from tests.support.boards import wait_until
 from tests.support.ca import Ca, start_ca
 from tests.support.ca_client import Client, member, until
 from tests.support.company import (
@@ -16,6 +21,7 @@ from tests.support.company import (
     PLANT,
     CompanyCa,
     command,
+    command_json,
     each_root,
     enrolled,
     saved_crls,
@@ -120,6 +126,30 @@ def test_the_devices_of_a_revoked_issuer_renew_under_the_next_and_old_chains_are
     assert "issuer 2" in agent.certificate().issuer.rfc4514_string()
     assert verify(live, ca.root, *checking) == "OK"
     assert "at 1 depth lookup: certificate revoked" in verify(old, ca.root, *checking)
+
+
+def test_a_gateway_and_a_standalone_board_keep_their_accounts_and_names_at_a_new_address(tmp_path):
+    program("micropython")
+    clock = Behind()
+    with Simulation(tmp_path, ca_settings=HOUR, ca_clock=clock) as site:
+        relayed = site.add_device(key_type="p256", attest=False)
+        alone = site.add_device("micropython", "https", "p256", attest=False)
+        site.wait_until_enrolled()
+        before, new_url = [relayed.chain(), alone.chain()], site.ca.url.replace("127.0.0.1", "localhost")
+        site.gateway.stop()
+        site.ca.stop()
+        alone.power_off()
+        (site.ca.folder / "authority.toml").write_text(f'hosts = ["localhost"]\n{HOUR}')
+        site.gateway.config.write_text(site.gateway.config.read_text().replace(site.ca.url, new_url))
+        names, roots = [f"dns:{alone.serial}.sim.example"], read_certificates(site.ca.root)
+        provision(str(alone.flash / "pkenroll"), standalone_settings(names, "p256", new_url, roots, None))
+        clock.caught_up = True
+        site.ca.start()
+        site.gateway.start()
+        for device, old in zip((relayed, alone), before, strict=True):
+            device.power_on()
+            wait_until(lambda device=device, old=old: device.chain() != old, site.events, 100)
+    assert len({each["account"] for each in command_json(site.ca, "list")}) == 2
 
 
 def test_the_guide_to_roots_and_issuers_runs_as_written(tmp_path):
