@@ -59,7 +59,9 @@ def replaced_serial(ca: Authority, connection: Connection, order: Order, text: o
         raise Problem("unauthorized", "replaces names another account's certificate")
     if not shared:
         raise malformed("replaces names a certificate that shares no identifier with this order")
-    if row.replaced_by:
+    successor = certificate_records.find(connection, row.replaced_by) if row.replaced_by else None
+    # A device does not take a successor that was issued while the CA's clock was ahead.
+    if successor and successor.not_before <= ca.now() + MAX_CLOCK_SKEW:
         raise Problem("alreadyReplaced", "that certificate has been replaced already")
     return str(row.serial)
 

@@ -129,7 +129,7 @@ def close_account(ca: Authority, account: str, release_names: bool = False) -> i
         audit.record(connection, ca.now(), "account_revoked", account=account)
         released = 0
         if release_names:
-            names = certificate_records.names_of(account, ca.now()).subquery()
+            names = certificate_records.names_of(connection, account, ca.now()).subquery()
             released = connection.execute(select(func.count()).select_from(names)).scalar_one()
             connection.execute(schema.owners.delete().filter_by(account=account))
             certificate_records.release_account(connection, account, ca.now())

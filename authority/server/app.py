@@ -15,6 +15,8 @@ from ..acme import directory
 from ..acme.rate_limits import Rate
 from ..acme.request import Reply, Request, Service, fetching
 from ..errors import AuthorityError, Problem, try_later
+from ..pki.proofs import PK01_05
+from ..settings import CHALLENGES
 from ..storage import audit
 from ..wire import compact
 from . import routes
@@ -33,8 +35,8 @@ FAIR_SHARE = 0.01
 _Message = dict[str, Any]
 _Receive = Callable[[], Awaitable[_Message]]
 _JOSE = "application/jose+json"
-# The routes that write, and that wait for no other thread while they do
-_BATCHED = ("new-account", "new-order", "finalize")
+# The routes of an enrollment, none of which waits for another thread
+_BATCHED = ("new-account", "new-order", "authorization", "order", "finalize", "certificate")
 
 
 class Application:
@@ -83,7 +85,7 @@ class Application:
         limit, origin = self._settings.limits.waiting_requests, request.address
         if self._all_waiting >= (limit if self._waiting[origin] >= limit * FAIR_SHARE else 2 * limit):
             raise try_later("the CA is busy")
-        runner = self._batches if self._batches and route.name in _BATCHED else self._slots
+        runner = self._batches if self._batches and self._is_batched(route, arguments) else self._slots
         self._waiting[origin] += 1
         self._all_waiting += 1
         try:
@@ -96,6 +98,11 @@ class Application:
             self._waiting[origin] -= 1
             if not self._waiting[origin]:
                 del self._waiting[origin]
+
+    def _is_batched(self, route: routes.Route, arguments: tuple[str, ...]) -> bool:
+        if route.name == "challenge":  # the reply to one that goes over the network waits for its validator
+            return arguments[-1] not in CHALLENGES and PK01_05.name not in self._settings.proofs
+        return route.name in _BATCHED
 
     def _messages(self, reply: Reply, method: str, base: str, route: str) -> list[_Message]:
         body = reply.body if isinstance(reply.body, bytes) else compact(reply.body).encode()

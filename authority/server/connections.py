@@ -9,6 +9,7 @@ import resource
 import socket
 import ssl
 from collections.abc import Sequence
+from typing import Any, cast
 
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -88,6 +89,32 @@ async def _next(listener: socket.socket) -> tuple[socket.socket, str]:
             await asyncio.sleep(ACCEPT_PAUSE_SECONDS)
 
 
+class _Corked:
+    """uvicorn writes a reply's head and body apart. Together they take one TLS record and one packet."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head = b""
+
+    def write(self, data: bytes) -> None:
+        if not self._head and data.startswith(b"HTTP/1.1 2"):
+            self._head = data
+        else:
+            self._transport.write(self._head + data)
+            self._head = b""
+
+    def flush(self) -> None:
+        if self._head:
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self._transport.close()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+
 class _Connection(HttpToolsProtocol):
     """It always has a deadline: for the next request, or for the reply to the last."""
 
@@ -99,7 +126,8 @@ class _Connection(HttpToolsProtocol):
         self._header_bytes = 0
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
+        self._corked = _Corked(transport)
+        super().connection_made(cast(asyncio.Transport, self._corked))
         self._slot.drop = transport.abort
         self._abort_after(self._idle_seconds)
 
@@ -126,6 +154,7 @@ class _Connection(HttpToolsProtocol):
         super().on_message_complete()
 
     def on_response_complete(self) -> None:
+        self._corked.flush()
         self._abort_after(self._idle_seconds)
         super().on_response_complete()
 

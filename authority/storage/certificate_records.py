@@ -4,7 +4,7 @@ import hashlib
 import json
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, Select, bindparam, func, select
+from sqlalchemy import JSON, Connection, Row, Select, bindparam, cast, func, select, true
 
 from ..pki.signing import subject_key
 from ..wire import compact
@@ -129,13 +129,20 @@ def release_account(connection: Connection, account: str, now: int, started_by: 
         connection.execute(releasing, names)
 
 
-def names_of(account: str, now: int) -> Select[Any]:
+def names_of(connection: Connection, account: str, now: int) -> Select[Any]:
     """The names that an account owns, or holds by a live certificate."""
-    held = _NAMED.with_only_columns(certified.c.identifier).where(
-        certificates.c.account == account,
-        certified.c.released.is_(None),
-        certificates.c.not_after >= now,
-        revocations.c.serial.is_(None),
+    row = certificates.c
+    # Only the certificate's own list leads from a serial number to its names by an index.
+    if connection.dialect.name == "sqlite":
+        listed = func.json_each(row.identifiers).table_valued("value")
+    else:
+        listed = func.json_array_elements_text(cast(row.identifiers, JSON)).table_valued("value")
+    unreleased = select(certified).filter_by(identifier=listed.c.value, serial=row.serial, released=None)
+    revoked = select(revocations).filter_by(serial=row.serial)
+    held = (
+        select(listed.c.value.label("identifier"))
+        .select_from(certificates.join(listed, true()))
+        .where(row.account == account, row.not_after >= now, unreleased.exists(), ~revoked.exists())
     )
     return select(held.union(select(owners.c.identifier).filter_by(account=account)).subquery())
 

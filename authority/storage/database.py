@@ -26,7 +26,8 @@ MAX_CONNECTIONS = 8
 WAIT_SECONDS = 20
 _SCHEMA_LOCK = 0x706B656E726F6C6C
 _POLICY_LOCK = _SCHEMA_LOCK + 1
-_PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON")
+_PRAGMAS = ("journal_mode=WAL", "synchronous=FULL", "secure_delete=ON", "wal_autocheckpoint=4000")
+GROUP_CACHE_KB = 16_000
 
 
 @dataclass
@@ -54,16 +55,22 @@ class Database:
         self._writer = contextlib.nullcontext() if self.is_shared else threading.Lock()
         self._log_holds_secrets = True
         self._thread = _Thread()
+        self._group_connection: Connection | None = None
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Connection]:
         """A connection on which each statement stands alone."""
-        try:
+        with self._explaining():
             if group := self._thread.group:
                 yield group.connection
             else:
                 with self._engine.connect() as connection:
                     yield connection
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
         except (exc.OperationalError, exc.InterfaceError, exc.TimeoutError) as error:
             raise Unavailable(f"cannot use {self._name}: {_cause(error)}") from None
         except exc.IntegrityError:
@@ -99,9 +106,15 @@ class Database:
 
     @contextlib.contextmanager
     def group_commit(self) -> Iterator[None]:
-        """This thread's SQLite transactions share one sync, at the end. Tell nobody of them before then."""
-        with self.reading() as connection, contextlib.ExitStack() as held:
-            group = self._thread.group = _Group(connection, held)
+        """This thread's SQLite transactions share one sync, at the end. Tell nobody of them before then.
+
+        Only one group may be open at a time. All use one connection, which so keeps its cache of pages.
+        """
+        with self._explaining(), contextlib.ExitStack() as held:
+            if self._group_connection is None or self._group_connection.invalidated:
+                self._group_connection = self._engine.connect()
+                execute_plain(self._group_connection, f"PRAGMA cache_size=-{GROUP_CACHE_KB}")
+            group = self._thread.group = _Group(self._group_connection, held)
             try:
                 yield
             finally:
@@ -238,6 +251,8 @@ class Database:
             raise AuthorityError(f"cannot copy {self._name} to {file}: {error}") from None
 
     def close(self) -> None:
+        if self._group_connection:
+            self._group_connection.close()
         self._engine.dispose()
 
 

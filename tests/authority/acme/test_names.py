@@ -1,0 +1,120 @@
+"""Who holds a name, however it was proved; and keys that are compromised."""
+
+import pytest
+from cryptography import x509
+
+from authority.admin import attestation_ca, operations
+from authority.errors import UsageError
+from authority.pki.identifiers import parse_id
+from authority.storage import schema
+from tests.support.ca_client import Key, certificate_id, member
+from tests.support.ca_peers import Device
+
+
+def by_challenge(site, client, name):
+    order = client.order(name)
+    challenge = order.challenge("http-01")
+    site.web.pages[challenge["token"]] = order.key_authorization(challenge)
+    order.answer(challenge)
+    return order
+
+
+def test_an_invitation_does_not_take_a_name_that_is_held_by_a_challenge(site, name):
+    invited = member(site.ca, "*.plant.example")
+    early = invited.order(name)
+    by_challenge(site, site.client, name).certificate(Key().csr(name))
+    early.finalize(Key().csr(name)).refused("rejectedIdentifier")
+    invited.order(name).finalize(Key().csr(name)).refused("orderNotReady")
+    assert by_challenge(site, site.client, name).certificate(Key().csr(name))
+    # Being invited leaves an account no worse off than a stranger.
+    assert by_challenge(site, invited, name).certificate(Key().csr(name))
+    assert by_challenge(site, site.client, name).certificate(Key().csr(name))
+
+
+@pytest.mark.parametrize("how", ["release", "close", "revoke"])
+def test_a_name_that_was_proved_by_a_challenge_can_be_freed(site, name, how):
+    holder, invited = member(site.ca), member(site.ca, name)
+    certificate = by_challenge(site, holder, name).certificate(Key().csr(name))
+    waiting = by_challenge(site, invited, name)
+    with site.ca.open() as ca:
+        if how == "release":
+            operations.release(ca, parse_id(name))
+            with pytest.raises(UsageError, match="no account"):
+                operations.release(ca, parse_id(name))
+        elif how == "close":
+            assert operations.close_account(ca, holder.kid, release_names=True) == 1
+        else:
+            holder.revoke(certificate)
+    assert invited.order(name).status == "ready"
+    assert waiting.certificate(Key().csr(name))
+
+
+@pytest.mark.parametrize("listed_as", ["certificate", "inventory line"])
+@pytest.mark.parametrize(
+    ("attested", "asked"),
+    [
+        ("permanent-identifier:{}", "{}/1.2.3"),
+        ("permanent-identifier:{}/1.2.3", "{}"),
+        ("permanent-identifier:{}/1.2.3", "{}/1.2.4"),
+        ("hardware-module:{}/1.2.3", "{}"),
+        ("permanent-identifier:{} A", "{}  a"),
+    ],
+)
+def test_an_invitation_gets_no_look_alike_of_a_serial_that_needs_attestation(
+    ca, client, name, listed_as, attested, asked
+):
+    asked = f"permanent-identifier:{asked.format(name)}"
+    ready = client.order(asked)
+    if listed_as == "certificate":
+        Device(ca, attested.format(name))
+    else:
+        (ca.folder / "attestation" / "inventory.csv").write_text(f"{attested.format(name)},{'a' * 64}\n")
+    client.ask(asked)[0].refused("rejectedIdentifier", "needs attestation")
+    ready.finalize(Key().csr()).refused("rejectedIdentifier", "needs attestation")
+    assert client.order(f"permanent-identifier:{name}x").status == "ready"
+
+
+def test_a_device_holds_and_renews_a_signing_and_a_kem_certificate_under_one_name(ca, client, name):
+    kinds = ("p256", "ml-kem-512")
+    first = [client.enroll(name, key=Key(kind)) for kind in kinds]
+    for kind, certificate in zip(kinds, first, strict=True):
+        assert client.enroll(name, key=Key(kind), replaces=certificate_id(certificate))
+    client.revoke(first[0], reason=1)
+    statuses = [each["status"] for each in ca.certificates() if each["identifiers"] == [f"dns:{name}"]]
+    assert sorted(statuses) == ["revoked", "valid", "valid", "valid"]
+
+
+def test_a_compromised_key_loses_its_certificates_for_other_names_and_accounts(ca, client, name):
+    key, other = Key(), member(ca, f"b.{name}")
+    elsewhere = other.enroll(f"b.{name}", key=key)
+    client.revoke(client.enroll(name, key=key), reason=1)
+    other.revoke(elsewhere).refused("alreadyRevoked")
+    client.ask(name, key=key, dialect="pop-01")[0].refused("badPopKey", "compromised")
+
+
+def stored_text(ca):
+    with ca.open() as opened, opened.database.reading() as connection:
+        return str(
+            [
+                list(map(tuple, connection.execute(table.select())))
+                for table in (schema.orders, schema.validations)
+            ]
+        )
+
+
+@pytest.mark.parametrize("ending", ["issued", "deactivated", "refused"])
+def test_an_attestation_is_deleted_when_its_order_ends(ca, name, ending):
+    device, key = Device(ca, f"permanent-identifier:{name}"), Key()
+    order = member(ca).order(device.name)
+    marker = order.key_authorization(order.challenge("device-attest-01")) + "."
+    device.attest(order, key)
+    assert stored_text(ca).count(marker) == 1
+    if ending == "issued":
+        assert x509.load_der_x509_certificate(order.certificate(key.csr()))
+    elif ending == "deactivated":
+        order.client.post(order.client.kid, {"status": "deactivated"})
+    else:
+        with ca.open() as opened:
+            attestation_ca.revoke(opened.attestation, device.name)
+        order.finalize(key.csr()).refused("badAttestationStatement")
+    assert marker not in stored_text(ca)

@@ -1,0 +1,247 @@
+"""`ca certificate`, lists, `ca prune`, and `ca replay` after a restore."""
+
+import json
+import os
+import stat
+
+import pytest
+from click.testing import CliRunner
+from cryptography import x509
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sqlalchemy import Engine, event
+
+import authority
+from authority.admin import attestation_ca, listing, operations, prune, replay, transfer
+from authority.errors import AuthorityError, UsageError
+from authority.pki.identifiers import parse_id
+from authority.storage import statements
+from pkenroll.cli import ca_output
+from pkenroll.cli.ca import ca as group
+from tests.support import pkenroll
+from tests.support.ca import Ca, ca_process
+from tests.support.ca_client import Client, Key, certificate_id, member
+from tests.support.ca_peers import Device
+
+DAY = 86400
+
+
+def run(folder, *arguments):
+    return CliRunner().invoke(group, [*map(str, arguments), "--dir", str(folder)], catch_exceptions=False)
+
+
+def serial_of(der):
+    return f"{x509.load_der_x509_certificate(der).serial_number:x}"
+
+
+def printed_serial(result):
+    return f"{x509.load_pem_x509_certificates(result.stdout.encode())[0].serial_number:x}"
+
+
+def test_certificate_prints_the_newest_chain_and_prefers_the_kem_one(ca, client, name):
+    with pytest.raises(AuthorityError, match="has no certificate"):
+        run(ca.folder, "certificate", name)
+    for _ in range(3):
+        chain = client.order(name).chain(Key().csr(name))
+        assert (run(ca.folder, "certificate", name).output) == chain.decode()
+    kem = client.enroll(name, key=Key("ml-kem-512"))
+    signing = client.enroll(name)
+    result = run(ca.folder, "certificate", name)
+    assert (printed_serial(result), "--key-type p256" in result.stderr) == (serial_of(kem), True)
+    assert printed_serial(run(ca.folder, "certificate", name, "--key-type", "P-256")) == serial_of(signing)
+    assert json.loads(run(ca.folder, "certificate", name, "--json").stdout)["chain"] == result.stdout
+    client.revoke(signing)
+    with pytest.raises(AuthorityError, match="is revoked"):
+        run(ca.folder, "certificate", name, "--key-type", "p256")
+
+
+def test_certificate_never_gives_the_kem_key_of_the_device_that_had_the_name_before(ca, client, name):
+    client.enroll(name, key=Key("ml-kem-512"))
+    run(ca.folder, "release", name)
+    successor = member(ca, name).enroll(name)
+    assert printed_serial(run(ca.folder, "certificate", name)) == serial_of(successor)
+
+
+def test_blocking_a_name_that_the_ca_has_never_seen_says_so(ca, client, name):
+    client.enroll(name)
+    mistyped = run(ca.folder, "block", f"x{name}")
+    assert "Blocked" not in mistyped.output
+    assert "never issued a certificate" in mistyped.stderr
+    client.ask(f"x{name}")[0].refused("rejectedIdentifier", "blocked")
+    assert run(ca.folder, "block", name).output.startswith("Blocked")
+
+
+def test_lists_that_span_pages_lose_and_repeat_nothing(new_ca, clock, name, monkeypatch):
+    monkeypatch.setattr(statements.pages, "__defaults__", (False, None, 2))
+    monkeypatch.setattr(ca_output, "_ROWS_AT_ONCE", 2)
+    ca = new_ca(clock=clock)
+    assert json.loads(run(ca.folder, "list", "--json").stdout) == []
+    client, serials = member(ca, name), []
+    for number in range(5):
+        clock.now += number == 4
+        serials.append(serial_of(client.order(name).certificate(Key().csr(name))))
+    listed = [each["serial"] for each in json.loads(run(ca.folder, "list", "--limit", 0, "--json").stdout)]
+    assert (sorted(listed), listed[0]) == (sorted(serials), serials[-1])
+    assert [line.split()[0] for line in run(ca.folder, "list", "--limit", 3).stdout.splitlines()] == [
+        "SERIAL",
+        *listed[:3],
+    ]
+    assert [
+        json.loads(line)["serial"] for line in run(ca.folder, "audit", "--limit", 3).stdout.splitlines()
+    ] == serials[2:]
+    assert len(json.loads(run(ca.folder, "audit", "--limit", 0, "--json").stdout)) == 7
+
+
+def test_no_everyday_command_scans_or_sorts_a_table_that_grows(start_ca, name):
+    ca, plans = start_ca(), {}
+    client = member(ca, name)
+
+    def explain(_connection, cursor, statement, parameters, _context, is_many):
+        if statement.startswith(("SELECT", "UPDATE", "DELETE")) and not is_many:
+            plans[statement] = [
+                row[3] for row in cursor.connection.execute(f"EXPLAIN QUERY PLAN {statement}", parameters)
+            ]
+
+    serial = serial_of(client.enroll(name))
+    ca.stop()
+    event.listen(Engine, "before_cursor_execute", explain)
+    try:
+        for arguments in (
+            *(["list"], ["audit"], ["certificate", name], ["revoke", "--serial", serial, "--reason", "1"]),
+            *(["block", name], ["release", name], ["close-account", client.kid, "--release"]),
+        ):
+            run(ca.folder, *arguments)
+    finally:
+        event.remove(Engine, "before_cursor_execute", explain)
+    assert len(plans) > 15
+    for statement, steps in plans.items():
+        if any(step.startswith("SCAN") and "anon" not in step for step in steps):
+            assert "LIMIT" in statement, (statement, steps)
+            assert not any("TEMP B-TREE" in step for step in steps), (statement, steps)
+
+
+@pytest.fixture
+def aged(new_ca, clock, name, monkeypatch):
+    """A CA with three certificates that have been replaced long ago, one of them revoked."""
+    monkeypatch.setattr(prune, "BATCH", 2)
+    ca = new_ca('lifetime = "10d"', clock=clock)
+    ca.client, ca.stolen = member(ca, "*.plant.example"), Key()
+    ca.old = [ca.client.enroll(name, key=key) for key in (Key(), Key(), ca.stolen)]
+    ca.client.revoke(ca.old[2], reason=1)
+    ca.dormant = ca.client.enroll(f"dormant.{name}")
+    clock.now += 100 * DAY
+    ca.listed = ca.client.enroll(name)
+    ca.client.revoke(ca.listed)
+    clock.now += 12 * DAY
+    ca.client.enroll(name)
+    return ca
+
+
+def test_prune_archives_first_and_keeps_what_crls_blocks_and_owners_need(aged, name, tmp_path):
+    archive = tmp_path / "archive.jsonl"
+    with aged.open() as ca:
+        log = list(listing.audit_log(ca))
+        counted = prune.prune(ca, 0, None)
+        assert len(aged.certificates()) == 6
+        assert prune.prune(ca, 0, archive) == counted
+        with pytest.raises(UsageError, match="never overwritten"):
+            prune.prune(ca, 0, archive)
+        left = list(listing.audit_log(ca))
+    lines = list(map(json.loads, archive.read_text().splitlines()))
+    archived = [x509.load_pem_x509_certificate(each["pem"].encode()) for each in lines if "pem" in each]
+    assert set(archived) == set(map(x509.load_der_x509_certificate, aged.old))
+    assert [each for each in lines if each.pop("record") == "audit"] + left[:-1] == log
+    assert (left[-1]["event"], len(aged.certificates()), stat.S_IMODE(archive.stat().st_mode)) == (
+        "pruned",
+        3,
+        0o600,
+    )
+    aged.client.revoke(aged.listed).refused("alreadyRevoked")
+    aged.client.ask(name, key=aged.stolen)[0].refused("badPublicKey")
+    member(aged, "*.plant.example").ask(f"dormant.{name}")[0].refused("rejectedIdentifier")
+    assert aged.client.enroll(f"dormant.{name}", replaces=certificate_id(aged.dormant))
+
+
+def test_prune_removes_nothing_that_it_could_not_archive(aged, tmp_path, monkeypatch):
+    def full(descriptor):
+        if stat.S_ISREG(os.fstat(descriptor).st_mode):
+            raise OSError(28, "No space left on device")
+
+    with aged.open() as ca:
+        monkeypatch.setattr(os, "fsync", full)
+        with pytest.raises(AuthorityError, match="No space"):
+            prune.prune(ca, 0, tmp_path / "archive")
+    assert len(aged.certificates()) == 6
+
+
+def test_a_restored_backup_catches_up_from_the_logs(tmp_path, name):
+    ca, copy, log = Ca(tmp_path / "ca"), tmp_path / "copy", tmp_path / "log"
+    with ca_process(ca.folder, log=log) as process, ca.open() as opened:
+        ca.url = process.url
+        client, leaked, invitation = member(ca, "*.plant.example"), member(ca, name), ca.invite(name)
+        device, earlier = Device(ca, "permanent-identifier:1"), client.enroll(name)
+        transfer.back_up(opened, copy)
+        stolen = Key()
+        client.revoke(client.enroll(name, key=stolen), reason=1), client.revoke(earlier)
+        client.change_key(Key()), client.change_key(Key())
+        for each in ("lost", "found"):
+            operations.block(opened, parse_id(f"{each}.{name}"))
+        operations.unblock(opened, parse_id(f"found.{name}"))
+        operations.close_account(opened, leaked.kid), operations.withdraw(opened, invitation.kid)
+        attestation_ca.revoke(opened.attestation, device.name)
+    (tmp_path / "audit").write_text(run(ca.folder, "audit", "--limit", 0).stdout, "utf-16")
+    from_server = json.loads(run(copy, "replay", log, "--json").stdout)
+    assert from_server == {
+        "repeated": {"revoked": 2, "key_blocked": 1, "account_key_changed": 2},
+        "failed": [],
+    }
+    assert len(json.loads(run(copy, "replay", log, tmp_path / "audit", "--json").stdout)["repeated"]) == 4
+    assert run(copy, "replay", tmp_path / "audit").output == "Nothing was changed.\n"
+    with authority.running(copy, port=int(ca.url.split(":")[2].split("/")[0])):
+        client.ask(name, key=stolen)[0].refused("badPublicKey", "compromised")
+        client.revoke(earlier).refused("alreadyRevoked")
+        client.ask(f"lost.{name}")[0].refused("rejectedIdentifier", "blocked")
+        assert client.enroll(name, f"found.{name}")
+        leaked.post(leaked.kid).refused("unauthorized")
+        Client(ca.url, ca.root).register(invitation).refused("unauthorized")
+        assert device.attest(client.order(device.name), Key())["status"] == "invalid"
+
+
+def test_replay_says_what_it_cannot_read_or_repeat(tmp_path):
+    folder, log = Ca(tmp_path / "ca").folder, tmp_path / "log"
+    log.write_text("revoked serial=1\n")
+    with pytest.raises(UsageError, match="no entry"):
+        run(folder, "replay", log)
+    entry = json.dumps(
+        {"time": "2030-01-01T00:00:00Z", "message": "revoked", "serial": "4" * 32, "issuer": 7, "reason": 0}
+    )
+    log.write_text(f"Jan 01 ca[1]: {entry}\n{entry[:-5]}\n")
+    with pytest.raises(UsageError, match="line 2: this entry is damaged"):
+        run(folder, "replay", log)
+    log.write_text(entry)
+    assert (
+        "line 1: revoked: this CA has no issuer 7"
+        in pkenroll("ca", "replay", "--dir", folder, log, status=1).stderr
+    )
+
+
+_values = st.recursive(st.none() | st.integers() | st.text(max_size=4), st.lists, max_leaves=2)
+_members = ["serial", "issuer", "reason", "key", "identifier", "account", "kid", "thumbprint", "public_key"]
+
+
+@pytest.fixture(scope="module")
+def empty(tmp_path_factory):
+    with Ca(tmp_path_factory.mktemp("ca")).open() as opened:
+        yield opened
+
+
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
+@given(
+    kind=st.sampled_from(sorted(replay._HANDLERS)),
+    members=st.dictionaries(st.sampled_from(_members), _values),
+)
+def test_any_entry_is_repeated_or_reported(empty, kind, members):
+    log = empty.folder / "log"
+    log.write_text(json.dumps({"time": "2030-01-01T00:00:00Z", "event": kind, **members}))
+    done = replay.replay(empty, [log])
+    assert done.failed or kind == "blocked"
