@@ -20,7 +20,7 @@ from ..storage.schema import validations
 from ..validation import checks
 from ..wire import b64, binary, json_object, unb64
 from . import views
-from .request import Account, Reply, Request, fetching, signed
+from .request import Account, Reply, Request, Service, fetching, signed
 
 # A -05 delivery: the challenge whose being enabled allows it
 DELIVERIES = {"dns": "dns-01", "http": "http-01", "tls-alpn": "tls-alpn-01"}
@@ -80,6 +80,7 @@ def _answer(
         ca.database.writing() as connection,
         order_state.editing(ca, connection, order_id, account.id) as order,
     ):
+        request.subject.names = list(map(str, order.identifiers))
         authorization, challenge = _find(order, position, kind)
         is_open = challenge.status == authorization.status == "pending"
         if not is_open and (challenge.is_proof or order.dialect == PK01_05.name):
@@ -96,6 +97,8 @@ def _answer(
                 _begin(ca, challenge, answer)
         else:
             return order
+    if challenge.error:
+        request.service.activity.failed(request.subject.names, account.id, ca.now(), challenge.error)
     if challenge.status == "processing":
         _launch(request, order, position, challenge, PATIENCE_SECONDS)
         return order_state.read(ca, order_id, account.id)
@@ -184,12 +187,13 @@ def _begin(ca: Authority, challenge: Challenge, answer: dict[str, Any]) -> None:
 
 
 def _launch(request: Request, order: Order, position: str, challenge: Challenge, patience: float) -> None:
-    job = functools.partial(_validate, request.ca, order, position, challenge.type)
+    job = functools.partial(_validate, request.service, order, position, challenge.type)
     request.service.validators.run((order.id, position, challenge.type), job, patience)
 
 
-def _validate(ca: Authority, order: Order, position: str, kind: str) -> None:
+def _validate(service: Service, order: Order, position: str, kind: str) -> None:
     """Runs on a worker, and holds no lock while it is on the network."""
+    ca = service.ca
     authorization, challenge = _find(order, position, kind)
     target = checks.Target(ca.settings.validation, authorization.identifier.base, challenge.key_authorization)
     problem = None
@@ -202,6 +206,7 @@ def _validate(ca: Authority, order: Order, position: str, kind: str) -> None:
             checks.CHALLENGES[kind](target)
     except Problem as failure:
         problem = failure
+        service.activity.failed(map(str, order.identifiers), order.account, ca.now(), failure.document)
     with ca.database.writing() as connection, order_state.editing(ca, connection, order.id, None) as current:
         authorization, challenge = _find(current, position, kind)
         if challenge.status == "processing":

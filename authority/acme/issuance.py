@@ -31,6 +31,7 @@ def finalize(request: Request, order_id: str) -> Reply:
         acting_as(ca, account) as connection,
         order_state.editing(ca, connection, order_id, account.id) as order,
     ):
+        request.subject.names = list(map(str, order.identifiers))
         if not order.needs_csr and asked and (order.dialect != PK01_05.name or "csr" in asked):
             raise malformed("this order has a proven key, so it is finalized with {} and no csr")
         if order.status == "valid" and order.dialect == POP01.name:
@@ -110,7 +111,8 @@ def _issue(request: Request, connection: Connection, order: Order, key: PublicKe
         "der": leaf.der,
         "fingerprint": key.fingerprint,
     }
-    certificate_records.store(connection, identifiers, **row, **stored)
+    proved_by = {each.name: each.way for each in order.authorizations}
+    certificate_records.store(connection, identifiers, proved_by, **row, **stored)
     if order.replaces:
         renewal.mark_replaced(connection, order)
     audit.record(

@@ -37,6 +37,7 @@ def new_order(request: Request) -> Reply:
         if asked.get(member):
             raise malformed(f"{member} is not supported: the profile sets a certificate's lifetime")
     identifiers = _identifiers(asked.get("identifiers"))
+    request.subject.names = list(map(str, identifiers))
     order = Order(new_id(), account.id, ca.now() + ca.settings.order_lifetime, [], order_hash=order_hash)
     order.profile = _profile(ca, asked.get("profile", DEFAULT_PROFILE))
     leaves.check_order(ca, identifiers, order.profile)

@@ -10,14 +10,12 @@ from ..errors import Problem, malformed, not_found
 from ..order_state import Order
 from ..policy import ATTESTATION
 from ..storage import certificate_records
+from ..storage.device_records import MAX_CLOCK_SKEW, RENEWAL_WINDOW
 from ..storage.schema import certificates
 from ..wire import timestamp, unb64
 from .request import Reply, Request
 
-# In hundredths of the lifetime. It leaves a 30-day certificate nine days to outlast an outage.
-WINDOW = (60, 70)
 MAX_RETRY_AFTER = 6 * 3600
-MAX_CLOCK_SKEW = 300  # between replicas
 
 
 def _identified(ca: Authority, connection: Connection, text: object) -> Row[Any] | None:
@@ -35,8 +33,9 @@ def information(request: Request, text: str) -> Reply:
         row = _identified(request.ca, connection, text)
     if row is None:
         raise not_found("certificate")
+    request.subject.names = json.loads(row.identifiers)
     lifetime = row.not_after - row.not_before
-    start, end = (row.not_before + lifetime * share // 100 for share in WINDOW)
+    start, end = (row.not_before + lifetime * share // 100 for share in RENEWAL_WINDOW)
     now = request.ca.now()
     is_revoked = row.revoked is not None or request.ca.issuers.is_revoked(row.issuer)
     if is_revoked or row.not_before > now + MAX_CLOCK_SKEW:

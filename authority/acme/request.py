@@ -15,6 +15,7 @@ from ..crl import RevocationLists
 from ..errors import Problem, malformed
 from ..pki import publickeys
 from ..pki.publickeys import PublicKey
+from ..storage.activity import Activity
 from ..storage.schema import accounts, invitations
 from ..storage.statements import Prepared
 from ..validation.workers import Workers
@@ -46,8 +47,18 @@ class Service:
         self.nonces = SharedNonces(ca.database) if ca.database.is_shared else LocalNonces()
         self.crls = RevocationLists(ca)
         self.validators = Workers()
+        self.activity = Activity()
         self.new_accounts = Rate(ca.settings.limits.accounts_per_address, "new accounts from one address")
         self.new_orders = Rate(ca.settings.limits.orders_per_account, "new orders from one account")
+
+
+@dataclass
+class Subject:
+    """Who signed a request, and which identifiers it is about, as far as its handler has found out."""
+
+    account: str | None = None
+    payload: bytes = b""
+    names: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,7 @@ class Request:
     path: str
     address: str
     body: bytes
+    subject: Subject = field(default_factory=Subject)
 
     @property
     def ca(self) -> Authority:
@@ -111,6 +123,7 @@ def by_account(request: Request, jws: Jws) -> Account:
     if account is None:
         raise Problem("accountDoesNotExist", "this CA has no account at that URL")
     jws.verify(_account_key(account.spki))
+    request.subject.account, request.subject.payload = account.id, jws.payload
     return in_good_standing(account)
 
 

@@ -14,7 +14,7 @@ from ..crl import RevocationLists
 from ..errors import UsageError
 from ..order_state import cancel_orders
 from ..pki.identifiers import Identifier
-from ..storage import audit, certificate_records, schema
+from ..storage import audit, certificate_records, device_records, schema
 from ..storage.database import insert_new
 from ..wire import ID
 from .listing import certificates as certificates
@@ -93,13 +93,14 @@ def block(
     with changing_policy(ca) as connection:
         if insert_new(connection, schema.blocks, subject=str(identifier), time=ca.now()):
             audit.record(connection, ca.now(), "blocked", identifier=str(identifier))
+            device_records.block_changed(connection, str(identifier))
         return _revoke_all(ca, connection, certificate_records.naming(str(identifier)), reason)
 
 
 def is_known(ca: Authority, identifier: Identifier) -> bool:
     """Whether the CA has ever certified this identifier, attested it, or listed it in the inventory."""
     with ca.database.reading() as connection:
-        issued = connection.execute(schema.devices.select().filter_by(identifier=str(identifier))).first()
+        issued = connection.execute(certificate_records.naming(str(identifier)).limit(1)).first()
         return issued is not None or ca.attestation.knows(connection, identifier)
 
 
@@ -108,6 +109,7 @@ def unblock(ca: Authority, identifier: Identifier) -> None:
         if not connection.execute(schema.blocks.delete().filter_by(subject=str(identifier))).rowcount:
             raise UsageError(f"{identifier} is not blocked")
         audit.record(connection, ca.now(), "unblocked", identifier=str(identifier))
+        device_records.block_changed(connection, str(identifier))
 
 
 def release(ca: Authority, identifier: Identifier) -> None:

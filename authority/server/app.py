@@ -11,7 +11,7 @@ from typing import Any
 
 from hsm import HsmError
 
-from ..acme import directory
+from ..acme import device_activity, directory
 from ..acme.rate_limits import Rate
 from ..acme.request import Reply, Request, Service, fetching
 from ..errors import AuthorityError, Problem, try_later
@@ -149,8 +149,13 @@ def _run(route: routes.Route, request: Request, arguments: tuple[str, ...], meth
     try:
         if method == "POST" and "GET" in route.methods:
             fetching(request)
-        return route.handler(request, *arguments)
-    except (Problem, AuthorityError, HsmError):
+        reply = route.handler(request, *arguments)
+        device_activity.note(request, None)
+        return reply
+    except Problem as problem:
+        device_activity.note(request, problem)
+        raise
+    except (AuthorityError, HsmError):
         raise
     except Exception:
         audit.log.exception("internal_error")

@@ -8,7 +8,7 @@ from sqlalchemy import JSON, Connection, Row, Select, bindparam, cast, func, sel
 
 from ..pki.signing import subject_key
 from ..wire import compact
-from . import audit
+from . import audit, device_records
 from .schema import blocks, certificates, certified, devices, owners, revocations
 from .statements import Prepared, insert_new, pages, upsert
 
@@ -52,20 +52,19 @@ def fingerprint(certificate: bytes) -> str:
     return hashlib.sha256(subject_key(certificate)).hexdigest()
 
 
-def store(connection: Connection, identifiers: list[str], **row: Any) -> None:
-    """`row` has the other columns of a new certificate."""
+def store(connection: Connection, identifiers: list[str], proved_by: dict[str, str], **row: Any) -> None:
+    """`row` has the other columns of a new certificate, and `proved_by` what authorized each name."""
     _STORE.run(connection, identifiers=compact(identifiers), **row)
-    for name in identifiers:
+    for name in sorted(identifiers):
         _INDEX.run(connection, identifier=name, serial=row["serial"])
-        _set_newest(connection, name, row["key_type"], row["serial"])
+        _set_newest(connection, name, row["key_type"], row["serial"], proved_by=proved_by.get(name))
+    device_records.summarize(connection, identifiers, is_locked=True)
 
 
-def _set_newest(connection: Connection, name: str, key_type: str, serial: str) -> None:
+def _set_newest(connection: Connection, name: str, key_type: str, serial: str, **more: Any) -> None:
+    kind = "kem" if is_kem(key_type) else "signing"
     upsert(
-        connection,
-        devices,
-        identifier=name,
-        **{"kem_serial" if is_kem(key_type) else "signing_serial": serial},
+        connection, devices, identifier=name, **{f"{kind}_serial": serial, f"{kind}_retired": None}, **more
     )
 
 
@@ -87,7 +86,7 @@ def complete(connection: Connection) -> None:
         # A renewal may start in the same second as what it replaced.
         for each in sorted(lacking, key=lambda each: (each.not_before, each.replaced_by is None)):
             for name in json.loads(each.identifiers):
-                _set_newest(connection, name, each.key_type, each.serial)
+                _set_newest(connection, name, each.key_type, each.serial, standing=None)
 
 
 def find(connection: Connection, serial: str) -> Row[Any] | None:
@@ -186,4 +185,6 @@ def enter(connection: Connection, entry: Entry, reason: int, now: int, by: str) 
     if not insert_new(connection, revocations, **entry._asdict(), reason=reason, time=now):
         return False
     audit.record(connection, now, "revoked", serial=entry.serial, issuer=entry.issuer, reason=reason, by=by)
+    if row := find(connection, entry.serial):
+        device_records.summarize(connection, json.loads(row.identifiers))
     return True

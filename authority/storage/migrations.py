@@ -10,8 +10,8 @@ from sqlalchemy.schema import CreateColumn
 from ..pki.identifiers import Identifier
 from ..pki.serials import folded_serial
 from ..wire import compact
-from . import certificate_records
-from .schema import attestations, audit_log, certificates, certified, metadata, orders, validations
+from . import certificate_records, device_records
+from .schema import attestations, audit_log, certificates, certified, devices, metadata, orders, validations
 from .statements import pages
 
 
@@ -33,13 +33,14 @@ def _add_what_is_missing(connection: Connection) -> None:
 
 def has_incomplete_rows(connection: Connection) -> bool:
     """A server of version 1 may have written on after a newer command migrated its database."""
-    added = certificates.c.fingerprint, attestations.c.folded_serial
+    added = certificates.c.fingerprint, attestations.c.folded_serial, devices.c.standing
     return any(connection.execute(select(each).where(each.is_(None)).limit(1)).first() for each in added)
 
 
 def complete_rows(connection: Connection) -> None:
     """Fill the columns that version 1 lacks."""
     certificate_records.complete(connection)
+    device_records.complete(connection)
     row = attestations.c
     unfolded = select(row.identifier).where(row.folded_serial.is_(None)).limit(1000)
     folding = attestations.update().where(row.identifier == bindparam("name"))
@@ -83,6 +84,7 @@ def _to_version_2(connection: Connection) -> None:
     _add_what_is_missing(connection)
     complete_rows(connection)
     _carry_over_releases(connection)
+    device_records.carry_over(connection)
     _delete_attestation_payloads(connection)
 
 

@@ -113,13 +113,39 @@ certified = Table(
     sqlite_with_rowid=False,
 )
 
-# One row for each identifier that was ever certified: what it was issued last, whatever the clock said.
+# One row for each identifier that is blocked or was ever certified: what it was issued last,
+# whatever the clock said.
 devices = Table(
     "devices",
     metadata,
     _key("identifier"),
     Column("signing_serial", Text),
     Column("kem_serial", Text),
+    Column("signing_retired", BigInteger),
+    Column("kem_retired", BigInteger),
+    Column("proved_by", Text),
+    # The rest is a summary of the certificates that are not retired: see device_records.
+    Column("standing", Integer),
+    Column("starts", BigInteger),
+    Column("due", BigInteger),
+    Column("ends", BigInteger),
+    Column("oldest_issuer", Integer),
+    Column("newest_issuer", Integer),
+    Index(
+        "devices_by_end", "standing", "ends", "identifier", "due", "starts", "oldest_issuer", "newest_issuer"
+    ),
+    sqlite_with_rowid=False,
+)
+
+device_activity = Table(
+    "device_activity",
+    metadata,
+    _key("identifier"),
+    Column("heard", BigInteger),
+    Column("failed", BigInteger),
+    Column("failure_type", Text),
+    Column("failure_detail", Text),
+    Column("failure_account", Text),
     sqlite_with_rowid=False,
 )
 

@@ -17,6 +17,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from authority.storage.database import Database
 from tests.benchmarks import ca_throughput
 from tests.benchmarks.row import Row
 from tests.support import CACHE, program
@@ -70,6 +71,8 @@ def filled_database(count):
             for stale in cached.parent.glob(f"ca-{count}-*.db"):
                 stale.unlink()
             _fill(empty, schema, {"count": count, "now": int(time.time()), "der": der, "account": ACCOUNT})
+            with contextlib.closing(Database(str(empty))) as database:
+                database.upgrade()  # it sums up each device
             Path(shutil.move(empty, cached.with_suffix(".new"))).rename(cached)
     return cached
 
