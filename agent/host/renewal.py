@@ -77,18 +77,14 @@ async def _check_and_order(store: CertificateStore, connection: Connection, forc
         is_early = decision.is_early
     if live and live.settings.ca == connection.session.directory_url:
         await connection.session.directory()  # an outage says nothing against new settings
+        if staged and staged.repeats(live) and not force:  # a renewal that an earlier run began
+            is_early = _decide_offline(store, live, connection).is_early
     try:
         await obtain(store, store.settings(), connection, force)
     except NotYetValid:
         raise
     except Exception:
-        now = connection.session.now() or 0
-        if (
-            live
-            and staged
-            and not staged.repeats(live)
-            and schedule.decide(live.certificate(), now, history(store, live)).is_due
-        ):
+        if live and staged and not staged.repeats(live) and _decide_offline(store, live, connection).is_due:
             log.warning("the new settings do not work, so the live certificate is renewed with its own")
             store.abandon()
         raise
@@ -98,6 +94,11 @@ async def _check_and_order(store: CertificateStore, connection: Connection, forc
     _record_decision(store, fresh, connection, None, 0)
     store.status().set(failures=None)  # or a hook that always fails would stretch the waits past the lifetime
     return True
+
+
+def _decide_offline(store: CertificateStore, live: Generation, connection: Connection) -> schedule.Decision:
+    """By the time of the CA's last reply, without asking for its window."""
+    return schedule.decide(live.certificate(), connection.session.now() or 0, history(store, live))
 
 
 async def _decide(store: CertificateStore, live: Generation, connection: Connection) -> schedule.Decision:
@@ -129,7 +130,7 @@ def _record_decision(
     wait = decision.wait
     if local + CLOCK_SLACK < certificate.not_before:
         # One of the two clocks is wrong. If it was the CA's, a reply that comes soon will show that.
-        wait = min(wait, max(schedule.FIRST_RETRY, now - (live.received or 0)))
+        wait = min(wait, now - (live.received or 0))
     store.status().set(
         serial=certificate.serial.hex(),
         renew_at=decision.renew_at,

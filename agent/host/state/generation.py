@@ -6,7 +6,6 @@ from typing import Any
 
 from agent.core.holder.certificate import Certificate, chain_from_pem
 from hsm.userfiles import durable
-from hsm.userfiles.pem import to_pem
 
 from . import records
 from .settings import Settings
@@ -69,6 +68,8 @@ class Generation:
 
     def write_chain(self, record: bytes, chain: list[bytes], held: str, received: int | None) -> None:
         """Fill the folder; the manifest, written last, vouches for the rest."""
+        from hsm.userfiles.pem import to_pem  # not for a run that only reads
+
         if self.record() != record:
             durable.write(self.key_file, record)
         pems = [to_pem("CERTIFICATE", certificate) for certificate in chain]

@@ -1,6 +1,7 @@
 """Further invitations, a CA that is restored from a backup, and a CA with a new address or new roots."""
 
 import asyncio
+import contextlib
 import itertools
 import json
 import shutil
@@ -8,6 +9,7 @@ import shutil
 import pytest
 
 from agent.core.acme.replies import Problem
+from agent.core.encoding import b64url_decode
 from agent.core.errors import ConfigError, EnrollError
 from agent.host import enrollment, generate_key, management, moving
 from agent.host.state.store import CertificateStore
@@ -119,6 +121,31 @@ def test_an_account_that_was_closed_is_not_replaced_unasked(agent, wire):
     with pytest.raises(Problem):
         agent.renew(force=True)
     assert len(accounts_made(wire)) == 1
+
+
+def test_a_new_invitation_takes_over_from_an_account_that_the_ca_has_closed(agent, ca, name):
+    async def close(connection):
+        await (await connection.account()).update({"status": "deactivated"})
+
+    agent.enroll()
+    closed = account_url(agent)
+    with_account(agent, close)
+    assert not agent.enroll(invitation=invitation(ca, f"new.{name}"))
+    assert account_url(agent) != closed
+
+
+def test_an_invitation_is_redeemed_after_the_agent_made_a_fresh_account_by_itself(agent, ca, wire, name):
+    agent.enroll()
+    for copy in agent.state.accounts.glob("*/key.*"):
+        copy.unlink()
+    with pytest.raises(Problem):
+        agent.renew(force=True)
+    assert len(accounts_made(wire)) == 2
+    given = invitation(ca, name, uses=1)
+    with contextlib.suppress(Problem):  # the names are still the lost account's
+        agent.enroll(invitation=given)
+    binding = json.loads(accounts_made(wire)[2].payload)["externalAccountBinding"]
+    assert json.loads(b64url_decode(binding["protected"]))["kid"] == given[0]
 
 
 @pytest.mark.slow
@@ -293,3 +320,13 @@ def test_a_host_takes_new_roots_only_if_they_verify_its_ca(agent, ca, tmp_path):
     (tmp_path / "both.pem").write_bytes(stranger.read_bytes() + ca.root.read_bytes())
     pkenroll(*update, tmp_path / "both.pem")
     assert len(with_account(agent, lambda connection: asyncio.sleep(0, connection.roots))) == 2
+
+
+def test_a_move_follows_a_ca_whose_url_setting_has_changed(start_ca, tmp_path, wire, name):
+    ca = start_ca(hosts=("127.0.0.1", "localhost"))
+    agent = invited(tmp_path, ca, name)
+    agent.enroll()
+    ca.restart(f'url = "https://localhost:{ca.port}"')
+    move(agent, f"https://localhost:{ca.port}/directory")
+    assert agent.renew(force=True)
+    assert len(accounts_made(wire)) == 1

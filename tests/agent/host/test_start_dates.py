@@ -3,9 +3,10 @@
 import pytest
 
 from agent.core.acme.replies import BadReply, NotYetValid
+from agent.core.errors import TryLater
 from agent.host.health import seconds_to_wait
 from tests.support import pkenroll
-from tests.support.agent import Clock, assert_pair_matches, invited
+from tests.support.agent import Clock, assert_pair_matches, invited, problem
 from tests.support.certificates import Issuer, leaf_like, pem
 
 HOUR, DAY = 3600, 86400
@@ -136,3 +137,18 @@ def test_a_certificate_revoked_in_its_first_hour_is_replaced_at_the_next_look_wi
     assert not revoke_and_look()
     agent.clock.lead += HOUR
     assert agent.enroll()
+
+
+def test_an_early_renewal_that_took_two_runs_still_holds_the_next_one_off(agent, wire):
+    def busy(exchange):
+        exchange.response = problem(500, "serverInternal") if exchange.kind == "finalize" else None
+
+    past = {"start": "2020-01-01T00:00:00Z", "end": "2020-01-02T00:00:00Z"}
+    agent.enroll()
+    wire.rewrite("suggestedWindow", lambda info: info.update(suggestedWindow=past))
+    wire.before = busy
+    with pytest.raises(TryLater):
+        agent.enroll()
+    wire.before = None
+    assert agent.enroll()
+    assert not agent.enroll()

@@ -206,3 +206,9 @@ def test_sigterm_does_not_wait_for_a_ca_that_says_nothing(tmp_path):
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as service, silent.accept()[0]:
             service.terminate()
             assert service.wait(60) == 0
+
+
+def test_the_plain_output_of_ca_invite_is_an_invitation(ca, tmp_path, name):
+    (tmp_path / "invitation").write_text(pkenroll("ca", "invite", "--dir", ca.folder, "--allow", name).stdout)
+    options = ["--ca", ca.url, "--trust", ca.root, "--id", name, "--eab-key-file", tmp_path / "invitation"]
+    assert document("enroll", "--state", tmp_path / "state", *options)["issued"]
