@@ -1,0 +1,1 @@
+"""A read-only page about the fleet, on a listener of its own."""
