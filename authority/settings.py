@@ -32,7 +32,7 @@ _TOP = (
     *("omit_device_identifiers", "device_common_names"),
     *("lifetime", "order_lifetime", "crl_lifetime", "crl_url", "crl_listen"),
     *("https_certificate", "https_key", "plain_http", "proxies"),
-    *("profiles", "validation", "limits", "attestation"),
+    *("profiles", "validation", "limits", "attestation", "page"),
 )
 
 TEMPLATE = """\
@@ -58,6 +58,10 @@ TEMPLATE = """\
 # [attestation]
 # manufacturers = ["attestation/manufacturers"]  # certificate files, or folders of them
 # inventory = ["attestation/inventory.csv"]      # lines of: identifier,ek_sha256
+
+# A read-only page about the fleet. Anywhere but on loopback it uses HTTPS, and needs password_file.
+# [page]
+# listen = "127.0.0.1:8444"
 """
 
 
@@ -122,6 +126,15 @@ class Endpoint:
 
 
 @dataclass(frozen=True)
+class Page:
+    """`hosts` are further names by which browsers reach it, such as a proxy's."""
+
+    listen: tuple[str, int]
+    password_file: Path | None
+    hosts: tuple[Identifier, ...]
+
+
+@dataclass(frozen=True)
 class Limits:
     """Each replica counts for itself. Rates are per minute, and a minute's worth may come at once."""
 
@@ -153,6 +166,7 @@ class Settings:
     validation: Validation
     limits: Limits
     attestation: AttestationFiles
+    page: Page | None
 
 
 def read(folder: Path) -> Settings:
@@ -173,6 +187,7 @@ def read(folder: Path) -> Settings:
         require_invitation=top.flag("require_invitation") if "require_invitation" in top else None,
         omit_device_identifiers=top.flag("omit_device_identifiers", False),
         attestation=AttestationFiles.read(top),
+        page=_page(top.table("page", (each.name for each in fields(Page)))) if "page" in top else None,
         terms_of_service=_url(top, "terms_of_service"),
         metrics=top.address("metrics") if "metrics" in top else None,
         order_lifetime=_duration(top, "order_lifetime", "1d"),
@@ -229,6 +244,15 @@ def _endpoint(top: Table, url: str) -> Endpoint:
     if crl_listen and not crl_listen[1]:
         raise top.error("crl_listen", "needs a port other than 0, because certificates name it")
     return Endpoint(certificate, plain_http, crl_listen)
+
+
+def _page(table: Table) -> Page:
+    try:
+        hosts = parse_hosts(texts) if (texts := table.texts("hosts", [])) else ()
+    except UsageError as error:
+        raise table.error("hosts", f"is wrong: {error}") from None
+    password_file = table.path("password_file") if "password_file" in table else None
+    return Page(table.address("listen", "127.0.0.1:8444"), password_file, hosts)
 
 
 def _plain_crl_url(endpoint: Endpoint, url: str, first: Identifier) -> str:

@@ -25,7 +25,9 @@ from ..settings import host_in_url
 from ..storage import audit
 from ..wire import timestamp
 from . import cleanup, connections
+from .activity_saver import saving_activity
 from .app import Application
+from .fleet_page.listener import FleetPage
 from .front import Front
 from .https import Https
 from .metrics import exporting
@@ -60,13 +62,17 @@ def running(
         listener = stack.enter_context(_listen(host, port))
         _check_loopback(ca, listener)
         crl_listener = _listen_for_crls(ca, listener, stack)
+        page = _open_page(ca, [listener, crl_listener], stack)
         service = Service(ca, ca.settings.url or _url(ca, host, listener.getsockname()[1]))
+        stack.enter_context(saving_activity(service))
         stack.callback(service.validators.close)
         service.crls.refresh()
         application = Application(service, stack.enter_context(exporting(ca)))
         stack.enter_context(application.pool)
-        stack.enter_context(_serving(application, service, listener, crl_listener))
+        stack.enter_context(_serving(application, service, listener, crl_listener, page))
         audit.emit("started", url=service.url, issuer=ca.issuers.newest())
+        if page:
+            audit.emit("page_started", url=page.url)
         yield f"{service.url}/directory"
     audit.emit("stopped")
 
@@ -119,6 +125,18 @@ def _listen_for_crls(ca: Authority, main: socket.socket, stack: contextlib.ExitS
     return stack.enter_context(_listen(*address)) if address else None
 
 
+def _open_page(
+    ca: Authority, others: list[socket.socket | None], stack: contextlib.ExitStack
+) -> FleetPage | None:
+    page = ca.settings.page
+    if page is None:
+        return None
+    if not page.listen[1] or page.listen[1] in (each.getsockname()[1] for each in others if each):
+        raise UsageError(f"the page cannot have port {page.listen[1]}.\nGive page.listen a port of its own")
+    listener = stack.enter_context(_listen(*page.listen))
+    return stack.enter_context(contextlib.closing(FleetPage(ca, page, listener)))
+
+
 def _url(ca: Authority, listening: str, port: int) -> str:
     names = [host.value for host in ca.settings.hosts]
     name = listening if listening in names else names[0]
@@ -127,13 +145,20 @@ def _url(ca: Authority, listening: str, port: int) -> str:
 
 @contextlib.contextmanager
 def _serving(
-    application: Application, service: Service, listener: socket.socket, crl_listener: socket.socket | None
+    application: Application,
+    service: Service,
+    listener: socket.socket,
+    crl_listener: socket.socket | None,
+    page: FleetPage | None,
 ) -> Iterator[None]:
     settings, https = service.ca.settings, Https(service.ca)
     limits = settings.limits
     listeners = {listener: https.context} | ({crl_listener: None} if crl_listener else {})
+    if page:
+        listeners[page.listener] = https.context if page.needs_tls else None
+    front = Front(application, settings, crl_listener.getsockname()[1] if crl_listener else None)
     config = uvicorn.Config(
-        Front(application, settings, crl_listener.getsockname()[1] if crl_listener else None),
+        page.beside(front) if page else front,
         ws="none",
         lifespan="off",
         interface="asgi3",

@@ -9,11 +9,19 @@ import click
 
 from hsm.userfiles.settings import parse_address
 
-from . import ca_attestation, ca_keys, ca_operations, logs, output
+from . import ca_attestation, ca_keys, ca_operations, fleet, logs, output
 from .ca_options import dir_option, expiry, key_option
 
 
-@click.group(commands=[*ca_operations.COMMANDS, *ca_keys.COMMANDS, ca_attestation.attestation])
+@click.group(
+    commands=[
+        *ca_operations.COMMANDS,
+        *ca_keys.COMMANDS,
+        ca_attestation.attestation,
+        fleet.devices,
+        fleet.retire,
+    ]
+)
 def ca() -> None:
     """Run a certificate authority that speaks pk-01."""
 
