@@ -15,6 +15,7 @@ import pytest
 from cryptography import x509
 
 import authority
+from authority.acme import issuance
 from authority.admin import attestation_ca, listing, operations
 from authority.errors import UsageError
 from authority.pki.identifiers import parse_id
@@ -216,3 +217,12 @@ def test_revoking_an_attestation_waits_for_the_certificate_that_rests_on_it(pair
     revoking = functools.partial(attestation_ca.revoke, pair.operator.attestation, device.name)
     reply, revoked = while_signing(pair, monkeypatch, lambda: order.finalize(key.csr()), revoking)
     assert (reply.status, len(revoked)) == (200, 1)
+
+
+@pytest.mark.parametrize("rival", ["close", "change_key"])
+def test_a_request_that_is_overtaken_by_a_change_to_its_account_issues_nothing(pair, monkeypatch, rival):
+    scene, signed = Scene(pair), issuance.signed
+    finalize, change = scene.prepare("renew", 0), scene.prepare(rival, 1)
+    monkeypatch.setattr(issuance, "signed", lambda request: (signed(request), change())[0])
+    finalize().refused("unauthorized")
+    assert len(live(pair, scene.name)) == 1
