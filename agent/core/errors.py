@@ -1,13 +1,34 @@
 """What can go wrong, by whose move is next. The text is for the user and holds no secret."""
 
+import io
+import sys
+
 MAX_ERROR = 200  # characters of one that a device keeps and reports
 
 
+# The interpreter writes the text of these, from nothing but names and numbers.
+_SAFE_TO_QUOTE = (OSError, MemoryError, ImportError, NameError, AttributeError)
+
+
 def describe(error: BaseException) -> str:
-    """Only this project's errors and the system's are known to hold no secret."""
+    """Any other error's text might hold a secret. On a board this names the function that raised it too."""
+    kind, text, place = type(error).__name__, str(error), _function_of(error)
     if hasattr(error, "exit_status"):
-        return str(error)[:MAX_ERROR]
-    return (type(error).__name__ + (" " + str(error) if isinstance(error, OSError) else ""))[:MAX_ERROR]
+        suffix = " (" + kind + place + ")" if place else ""
+        return text[: MAX_ERROR - len(suffix)] + suffix
+    is_safe = isinstance(error, _SAFE_TO_QUOTE) or text.startswith("maximum recursion depth")
+    return (kind + place + (": " + text if text and is_safe else ""))[:MAX_ERROR]
+
+
+def _function_of(error: BaseException) -> str:
+    """MicroPython shows a traceback only by printing it."""
+    show = getattr(sys, "print_exception", None)
+    if not show:
+        return ""
+    printed = io.StringIO()
+    show(error, printed)
+    frames = [line for line in printed.getvalue().split("\n") if line.startswith('  File "')]
+    return frames[-1][frames[-1].rfind(" in ") :] if frames and " in " in frames[-1] else ""
 
 
 class EnrollError(Exception):

@@ -3,29 +3,32 @@
 import asyncio
 
 from agent.core.errors import ConfigError, EnrollError, describe
-from agent.core.holder.local import LocalHolder
+from agent.core.holder.local import LocalHolder, certified_key
 from firmware_shims.entropy import key_material
-from firmware_shims.flash import Record
-from hsm import KemKey, SigningKey
+from firmware_shims.flash import MAX_RECORD, Record
+from hsm import DecryptionError
 from hsm.algorithms import algorithm
 from hsm.board import BoardBackend
 
-from .store import FlashStore, read_map
+from .slot import KeySlot
+from .store import FlashStore, is_kem, read_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Coroutine
     from typing import Any
 
     from hsm import Key
 
+    from .sleep import SleepRequest
     from .standalone import Standalone
 
 RESTART_PAUSE = 5  # seconds
+CLOCK_MARGIN = 86400  # seconds by which the CA's clock may have been ahead
 
 
 class _Attester:
-    """Opening a key takes most of a second on a small core, so this one is opened on use, not at boot."""
+    """The key is opened for each use, and wiped after it."""
 
     def __init__(self, settings: "dict[str, Any]") -> None:
         self._settings = settings
@@ -49,61 +52,138 @@ class Device:
         if "identifiers" not in settings:
             raise ConfigError(folder + " has no settings, or only damaged ones.\nRun pkenroll board flash.")
         self._backend = BoardBackend(key_material)
-        self._store = FlashStore(folder, settings["purpose"], self._renewed)
         self._callbacks: "list[Callable[[], Any]]" = []
-        self._opened: "Key | None" = None
         self._standalone: "Standalone | None" = None
+        self._is_running = False
+        self._role_task: "Any" = None
         self.error: "str | None" = None
-        if self._store.pairs.is_damaged():
-            left = "the other one is live" if self._store.pairs.read(0, 1) else "there is no other"
-            self.error = "a stored key and certificate are damaged, or were never completely written; " + left
+        self.sleep_request: "SleepRequest | None" = None
         self.attests = "x5c" in settings
-        kind, attester = algorithm(settings["key_type"]), _Attester(settings) if self.attests else None
-        self.holder = LocalHolder(settings["identifiers"], kind, self._backend, self._store, None, attester)
+        self.slots: "list[KeySlot]" = []
+        attester = _Attester(settings) if self.attests else None
+        for name, purpose, suffix in settings.get("keys") or [
+            (settings["key_type"], settings["purpose"], "")
+        ]:
+            store = FlashStore(folder, suffix, purpose, self._renewed)
+            if store.pairs.is_damaged():
+                left = "the other one is live" if store.pairs.read(0, 1) else "there is no other"
+                self.error = (
+                    "a stored key and certificate are damaged, or were never completely written; " + left
+                )
+            holder = LocalHolder(
+                settings["identifiers"], algorithm(name), self._backend, store, None, attester
+            )
+            self.slots.append(KeySlot(self, holder, store))
+        self.holder = self.slots[0].holder
 
-    def chain(self) -> "list[bytes]":
-        """The live chain in DER, leaf first; empty before the first enrollment."""
-        return self._store.pairs.read()[2:]
+    def chain(self, key_type: "str | None" = None) -> "list[bytes]":
+        """The live chain in DER, leaf first; empty before enrollment. The default key is the first."""
+        for slot in self.slots:
+            if key_type is None or slot.holder.algorithm.name == algorithm(key_type).name:
+                return slot.chain()
+        raise ConfigError(f"this board has no {key_type} key.\nFlash it with --key-type {key_type}.")
 
     def sign(self, message: bytes) -> bytes:
-        """ECDSA with SHA-256 by the live key, as the 64 bytes r and s."""
-        key = self._key(0)
-        if not isinstance(key, SigningKey):
-            raise EnrollError("an ML-KEM key cannot sign")
-        return key.sign(message)
+        """ECDSA with SHA-256 by the live signing key, as the 64 bytes r and s."""
+        signature: bytes = self._with_key(False, 0, lambda key: key.sign(message))
+        return signature
 
     def decapsulate(self, ciphertext: bytes, previous: bool = False) -> bytearray:
         """The shared secret. `previous` uses the key before the last renewal, for a peer that lags."""
-        key = self._key(int(previous))
-        if not isinstance(key, KemKey):
-            raise EnrollError("a P-256 key cannot decapsulate")
-        return key.decapsulate(ciphertext)
+        secret: bytearray = self._with_key(True, int(previous), lambda key: key.decapsulate(ciphertext))
+        return secret
+
+    def decrypt(self, message: bytes, info: bytes = b"") -> bytes:
+        """The plaintext of what `pkenroll encrypt` made, by the live KEM key or else the previous one."""
+        try:
+            plaintext: bytes = self._with_key(True, 0, lambda key: key.decrypt(message, info))
+        except DecryptionError as error:
+            if not self._find_pair(True, 1, 1):
+                raise
+            try:
+                plaintext = self._with_key(True, 1, lambda key: key.decrypt(message, info))
+            except DecryptionError:
+                raise error from None
+        return plaintext
+
+    def tls_context(self, roots: "list[bytes]") -> "Any":
+        """A client's `ssl.SSLContext`, which verifies the peer against `roots` (DER) and presents our chain.
+
+        It keeps the pair that is live now, so make a new one for each connection.
+        """
+        pair = self._pair(False, 0, MAX_RECORD)
+        try:
+            from .tls import client_context
+        except ImportError:  # a bundle for a board without a network leaves it out
+            raise ConfigError("this board has no ssl module, so it cannot do TLS") from None
+        return client_context(pair[0], pair[2:], roots)
 
     def on_renewal(self, callback: "Callable[[], Any]") -> None:
         """Have `callback`, plain or async, called whenever a new pair has gone live, the first included."""
         self._callbacks.append(callback)
 
     def set_time(self, seconds: int) -> bool:
-        """Set a standalone board's clock, in seconds since 1970. False if that time is known to be past."""
-        if "ca" not in self._settings:
-            raise EnrollError("a board behind a gateway needs no time")
-        return self._standalone_role().clock.set(seconds)
+        """Set the board's clock, in seconds since 1970. False if that time is known to be past."""
+        if "ca" in self._settings:
+            return self._standalone_role().clock.set(seconds)
+        from firmware_shims import clock
+
+        leaf = self.slots[0].leaf()
+        if leaf and seconds < leaf.not_before - CLOCK_MARGIN:
+            return False
+        clock.write(seconds)
+        return True
+
+    async def check(self, timeout: float) -> "int | None":
+        """Do now whatever is due, and return the seconds for which the board may sleep.
+
+        None if the work is not finished after `timeout` seconds. It goes on while the board stays awake.
+        """
+        from .sleep import SleepRequest
+
+        request = self.sleep_request = self.sleep_request or SleepRequest(self.slots)
+        try:
+            await asyncio.sleep(0)  # a task that `start` made has now begun
+            if not self._is_running:
+                asyncio.create_task(self.run())  # noqa: RUF006 (a board's loop holds its tasks)
+            if self._standalone and self._standalone.is_idle:
+                self._restart_role()
+            restart = self._restart_role if "link" in self._settings else None
+            return await asyncio.wait_for(request.wait(restart), timeout)
+        except asyncio.TimeoutError:  # noqa: UP041 (differs on a board)
+            return None
+        finally:
+            self.sleep_request = None
 
     async def run(self) -> None:
-        """Keep the certificate fresh, for ever."""
-        wifi = self._settings.get("wifi")
-        while True:
-            try:
+        """Keep the certificates fresh, for ever."""
+        wifi, self._is_running = self._settings.get("wifi"), True
+        try:
+            while True:
                 try:
-                    if wifi:
-                        await self._join(wifi)
-                        wifi = None
-                    await self._role()
-                except Exception as error:
-                    self.error = describe(error)
-            except MemoryError:
-                pass  # nothing here may allocate, and in a linked bundle even a literal text does
-            await asyncio.sleep(RESTART_PAUSE)
+                    try:
+                        if wifi:
+                            await self._join(wifi)
+                            wifi = None
+                        # A task of its own can be restarted, and begins at the bottom of the C stack.
+                        self._role_task = asyncio.create_task(self._role())
+                        await self._role_task
+                    except asyncio.CancelledError:
+                        if self._role_task is not False:
+                            raise
+                        self._role_task = None
+                        continue
+                    except Exception as error:
+                        self.error = describe(error)
+                except MemoryError:
+                    pass  # nothing here may allocate
+                await asyncio.sleep(RESTART_PAUSE)
+        finally:
+            self._is_running = False
+
+    def _restart_role(self) -> None:
+        if self._role_task and self._role_task.cancel():
+            self._role_task = False
 
     async def _join(self, network: "list[str]") -> None:
         from firmware_shims.net import wifi
@@ -112,36 +192,50 @@ class Device:
             self.error = "the Wi-Fi network could not be joined at start-up"
         asyncio.create_task(wifi.stay(network[0], network[1]))  # noqa: RUF006 (a board's loop holds it)
 
-    async def _role(self) -> None:
+    def _role(self) -> "Coroutine[Any, Any, None]":
         """A board carries the code of its own role only."""
         link = self._settings.get("link")
         if not link:
-            await self._standalone_role().run()
-        elif "host" in link:
+            return self._standalone_role().run()
+        if "host" in link:
             from .dial import dial
 
-            await dial(self, link["identity"], link["key"], link["host"], link["port"])
-        else:
-            from .relay import serve
+            return dial(self, link["identity"], link["key"], link["host"], link["port"])
+        from .relay import serve
 
-            await serve(self, link["identity"], link["key"], link["uart"], link["buffer"])
+        return serve(self, link["identity"], link["key"], link["uart"], link["buffer"])
 
     def _standalone_role(self) -> "Standalone":
         from .standalone import Standalone
 
-        self._standalone = self._standalone or Standalone(self, self._folder, self._store, self._settings)
+        self._standalone = self._standalone or Standalone(self, self._folder, self._settings)
         return self._standalone
 
-    def _key(self, age: int) -> "Key":
-        """Opening a key is slow, so the last one stays open. The flash says whether it is still the one."""
-        parts = self._store.pairs.read(age, 1)
-        if not parts:
+    def _find_pair(self, kem: bool, age: int, count: int) -> "list[bytes] | None":
+        """Up to `count` parts of the live or previous pair of that kind. See `store` for the parts."""
+        for slot in self.slots:
+            parts = slot.store.pairs.read(age, count)
+            if parts and is_kem(parts[0]) == kem:
+                return parts
+        return None
+
+    def _pair(self, kem: bool, age: int, count: int) -> "list[bytes]":
+        parts = self._find_pair(kem, age, count)
+        if parts:
+            return parts
+        if any(slot.holder.algorithm.is_kem == kem for slot in self.slots):
             raise EnrollError("there is no previous key" if age else "the board has no certificate yet")
-        if self._opened and self._backend.record(self._opened) != parts[0]:
-            self._opened.close()
-            self._opened = None
-        self._opened = self._opened or self._backend.open(parts[0])
-        return self._opened
+        lack = "a P-256 key cannot decapsulate" if kem else "an ML-KEM key cannot sign"
+        raise EnrollError(f"{lack}.\nFlash the board with --key-type {'ml-kem-768' if kem else 'p256'} too.")
+
+    def _with_key(self, kem: bool, age: int, use: "Callable[[Any], Any]") -> "Any":
+        """The certificate has the public key, which spares the board from computing it."""
+        parts = self._pair(kem, age, 3)
+        key = self._backend.open(parts[0], certified_key(parts[2]))
+        try:
+            return use(key)
+        finally:
+            key.close()
 
     def _renewed(self) -> None:
         self.error = None

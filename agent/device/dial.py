@@ -82,7 +82,7 @@ async def _call(host: str, port: int, responder: Responder, size: int) -> None:
             data = await _within(reader.read(size), patience)
             if not data:
                 return
-            reply = await responder.feed(data)
+            reply = await asyncio.create_task(responder.feed(data))  # on the bottom of the C stack
     finally:
         writer.close()
         try:

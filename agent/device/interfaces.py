@@ -1,11 +1,7 @@
-"""What a role is given to work with. Only type checkers import this module."""
+"""What the parts of a board need of it. Only type checkers import this module."""
 
 from typing import Protocol
 
-from agent.core.holder.local import LocalHolder
 
-
-class Device(Protocol):
+class ErrorSink(Protocol):
     error: str | None
-    attests: bool
-    holder: LocalHolder

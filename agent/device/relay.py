@@ -18,7 +18,7 @@ async def answer(port: "Port", responder: Responder) -> None:
         data = await port.read()
         if not data:
             return
-        reply = await responder.feed(data)
+        reply = await asyncio.create_task(responder.feed(data))  # on the bottom of the C stack
 
 
 async def serve(

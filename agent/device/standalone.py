@@ -8,13 +8,15 @@ from agent.core import cbor
 from agent.core.acme import flow, renewal_info, schedule
 from agent.core.acme.account import Account
 from agent.core.acme.notes import Notes
+from agent.core.acme.replies import Problem
 from agent.core.acme.request import Request
 from agent.core.acme.session import Session
-from agent.core.errors import describe
-from agent.core.holder.certificate import Certificate
+from agent.core.errors import EnrollError, describe
 from firmware_shims.flash import Record
+from hsm import HsmError
 from hsm.board import BoardBackend
 
+from .attempts import Attempts
 from .https import BoardHttps
 from .store import read_map
 from .timekeeping import BoardClock
@@ -24,9 +26,9 @@ if TYPE_CHECKING:
     from typing import Any
 
     from agent.core.acme.interfaces import Solver
+    from agent.core.holder.certificate import Certificate
 
-    from .interfaces import Device
-    from .store import FlashStore
+    from .slot import KeySlot
 
 MEMORY_TRIES = 4
 
@@ -36,12 +38,13 @@ START_SPREAD = 60
 TIME_POLL = 1
 NTP_INTERVAL = 64
 
+_KEY_REFUSED = ("badPublicKey", "badPopKey", "badCSR")
 _NO_TIME = "the time is unknown, so TLS cannot be verified; waiting for the clock to be set"
 
 
 class _FlashNotes(Notes):
-    def __init__(self, folder: str) -> None:
-        self._record = Record(folder + "/notes")
+    def __init__(self, folder: str, suffix: str = "") -> None:
+        self._record = Record(folder + "/notes" + suffix)
         super().__init__(read_map(self._record))
 
     def save(self) -> None:
@@ -49,46 +52,70 @@ class _FlashNotes(Notes):
 
 
 class Standalone:
-    def __init__(
-        self, device: "Device", folder: str, store: "FlashStore", settings: "dict[str, Any]"
-    ) -> None:
+    def __init__(self, device: "Any", folder: str, settings: "dict[str, Any]") -> None:
         self._device = device
-        self._store = store
+        self._slots: "list[KeySlot]" = device.slots
         self._ca = ca = settings["ca"]
         self._account_key = settings["account_key"]
         self._seed = sha256(b"jitter" + self._account_key).digest()
-        self._notes = _FlashNotes(folder)
+        self._notes = notes = _FlashNotes(folder)
+        self._key_notes = [
+            _FlashNotes(folder, s.store.suffix) if s.store.suffix else notes for s in self._slots
+        ]
         self._http = BoardHttps(ca["roots"], ca["reserve"])
         self._reported_error: "str | None" = None
-        self.clock = BoardClock(ca["floor"], self._notes)
+        self._attempts = Attempts(notes)
+        self._healthy_wait = 0  # until the next look at a key for which the last attempt went well
+        self.clock = BoardClock(ca["floor"], notes)
+        self.is_idle = False
 
     async def run(self) -> None:
-        spread = min(schedule.check_interval(self._lifetime() or 0), START_SPREAD)
-        spread = spread if self._store.is_current() else FIRST_START_SPREAD
-        await self.clock.sleep(schedule.jitter(self._seed, spread))
-        failures = 0
+        leaf = self._slots[0].leaf()
+        spread = min(schedule.check_interval(leaf.not_after - leaf.not_before if leaf else 0), START_SPREAD)
+        is_enrolled = all(slot.store.is_current() for slot in self._slots)
+        wait = schedule.jitter(self._seed, spread if is_enrolled else FIRST_START_SPREAD)
         while True:
-            try:
-                if failures:
-                    await self._ask_ntp()  # a wrong clock may be why
-                await self._wait_for_time()
-                wait, failures = await self.check_renewal(), 0
-                self._report_error(None)
-            except Exception as error:
-                failures += 1
-                self._report_error(describe(error))
-                history = schedule.History(failures=failures, retry_after=getattr(error, "retry_after", 0))
-                wait = schedule.decide(self._leaf(), 0, history, seed=self._seed).wait
-            await self.clock.sleep(wait)
+            if not self._device.sleep_request:
+                self.is_idle = True
+                try:
+                    await self.clock.sleep(wait)
+                finally:
+                    self.is_idle = False
+            wait = await self._attempt()
+            if self._device.sleep_request:
+                self._device.sleep_request.seconds = wait
+                while self._device.sleep_request and self._device.sleep_request.seconds:
+                    await asyncio.sleep(0.05)
+
+    async def _attempt(self) -> int:
+        """Returns the seconds until the next one."""
+        attempts, clock, is_sleeper = self._attempts, self.clock, bool(self._device.sleep_request)
+        self._healthy_wait = 0
+        try:
+            if attempts.failures or is_sleeper:
+                await self._ask_ntp()  # a wrong clock may be why it failed, and one may stand still in sleep
+            await self._wait_for_time()
+            left = is_sleeper and clock.was_set and attempts.time_left(clock.now() or 0)
+            if left:
+                return left
+            wait = await self.check_renewal()
+            attempts.failures = 0
+            self._report_error(None)
+        except Exception as error:
+            attempts.failures += 1
+            self._report_error(describe(error))
+            asked = getattr(error, "retry_after", 0)
+            history = schedule.History(failures=attempts.failures, retry_after=asked)
+            wait = min(schedule.decide(slot.leaf(), 0, history, seed=self._seed).wait for slot in self._slots)
+            wait = max(asked, min(wait, self._healthy_wait or wait))
+        attempts.note(clock.now() or 0, wait, bool(self._device.sleep_request))
+        return wait
 
     async def check_renewal(self) -> int:
-        """Ask the CA, enroll if that is due, and return the seconds until the next look."""
-        collector: "Any" = gc
-        threshold, tries = collector.threshold(), MEMORY_TRIES
+        """Ask the CA, enroll each key that is due, and return the seconds until the next look."""
+        tries = MEMORY_TRIES
         while True:
-            # Collecting often packs what lasts, and so leaves gaps for the long replies.
-            collector.collect()
-            collector.threshold(collector.mem_free() // 64)
+            gc.collect()
             try:
                 return await self._converse()
             except MemoryError:
@@ -96,52 +123,69 @@ class Standalone:
                 if not tries:
                     raise
             finally:
-                collector.threshold(threshold)
                 self._http.close()
 
     async def _converse(self) -> int:
         if self._notes.get("ca") != self._ca["url"]:
-            self._notes.set(ca=self._ca["url"], account=None, order=None, dialect=None)
+            for notes in self._key_notes:
+                notes.set(order=None)
+            self._notes.set(ca=self._ca["url"], account=None, dialect=None)
         session = Session(self._ca["url"], self._http, self.clock, self._notes)
-        decision, replaces = await self._decide(session)
-        wait = decision.wait
-        if decision.is_due:
-            await self._enroll(session, replaces)
-            self._note_arrival(self._leaf(), session.now(), decision.is_early)
-            wait = schedule.check_interval(self._lifetime() or 0)
+        waits: "list[int]" = []
+        failure: "Exception | None" = None
+        for at, slot in enumerate(self._slots):
+            try:
+                waits.append(await self._renew_if_due(session, slot, self._key_notes[at]))
+                self._healthy_wait = min(waits)
+            except (EnrollError, HsmError) as error:
+                if session.ca_time is None:  # the CA is away, and would be for the other key too
+                    raise
+                failure = failure or error
         self.clock.raise_floor(session.ca_time)
-        return wait
+        if failure:
+            raise failure
+        return min(waits)
 
-    async def _decide(self, session: Session) -> "tuple[schedule.Decision, str | None]":
-        """By the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal.
+    async def _renew_if_due(self, session: Session, slot: "KeySlot", notes: Notes) -> int:
+        decision, live = await self._decide(session, slot, notes)
+        if not decision.is_due:
+            return decision.wait
+        await self._enroll(session, slot, notes, live)
+        leaf = slot.leaf()
+        _note_arrival(notes, leaf, session.now(), decision.is_early)
+        return schedule.check_interval(leaf.not_after - leaf.not_before if leaf else 0)
 
-        It also returns the identifier of the certificate that an order would replace.
-        """
-        leaf = self._leaf() if self._store.is_current() else None
+    async def _decide(
+        self, session: Session, slot: "KeySlot", notes: Notes
+    ) -> "tuple[schedule.Decision, Certificate | None]":
+        """By the CA's time, so that a jump of the board's clock neither hastens nor delays a renewal."""
+        leaf = slot.leaf() if slot.store.is_current() else None
         window, again = await renewal_info.ask_window(session, leaf) if leaf else (None, 0)
         if leaf:
-            self._note_arrival(leaf, None, False)
-        history = schedule.History(self._notes.get("received"), bool(self._notes.get("early")))
-        decision = schedule.decide(leaf, session.now() or 0, history, window, again)
-        return decision, leaf.identifier if leaf else None
+            _note_arrival(notes, leaf, None, False)
+        history = schedule.History(notes.get("received"), bool(notes.get("early")))
+        return schedule.decide(leaf, session.now() or 0, history, window, again), leaf
 
-    def _note_arrival(self, leaf: "Certificate | None", now: "int | None", early: bool) -> None:
-        """The power may have failed between installing a chain and forgetting its order."""
-        serial = leaf and leaf.serial
-        if self._notes.get("serial") != serial:
-            self._notes.set(serial=serial, received=now, early=early or None, order=None)
-
-    async def _enroll(self, session: Session, replaces: "str | None") -> None:
-        ca, device = self._ca, self._device
-        request = Request(None, ca["profile"], replaces, self._solver(), device.attests)
+    async def _enroll(
+        self, session: Session, slot: "KeySlot", notes: Notes, live: "Certificate | None"
+    ) -> None:
+        ca = self._ca
+        request = Request(
+            None, ca["profile"], live.identifier if live else None, self._solver(), self._device.attests
+        )
+        request.live = slot.leaf()
         key: "Any" = BoardBackend().open(self._account_key)
         try:
             account = Account(session, key, ca["invitation"], ca["agree_tos"])
             # Each coroutine that awaits another takes C stack, and a task starts again from the bottom.
-            await asyncio.create_task(flow.enroll(account, device.holder, request, self._notes))
+            await asyncio.create_task(flow.enroll(account, slot.holder, request, notes))
+        except Problem as problem:
+            if problem.kind in _KEY_REFUSED:
+                await slot.holder.replace_key()
+            raise
         finally:
             key.close()
-            device.holder.close()
+            slot.holder.close()
 
     def _solver(self) -> "Solver | None":
         if not self._ca["http_01"]:
@@ -149,17 +193,6 @@ class Standalone:
         from .http01 import Http01
 
         return Http01(*self._ca["http_01"])
-
-    def _leaf(self) -> "Certificate | None":
-        parts = self._store.pairs.read(0, 3)
-        try:
-            return Certificate(parts[2]) if parts else None
-        except ValueError:  # in its time behind a gateway, the board checked only the key
-            return None
-
-    def _lifetime(self) -> "int | None":
-        leaf = self._leaf()
-        return leaf.not_after - leaf.not_before if leaf else None
 
     async def _wait_for_time(self) -> None:
         waited = 0
@@ -187,3 +220,10 @@ class Standalone:
         if text or self._device.error == self._reported_error:
             self._device.error = text
         self._reported_error = text
+
+
+def _note_arrival(notes: Notes, leaf: "Certificate | None", now: "int | None", early: bool) -> None:
+    """The power may have failed between installing a chain and forgetting its order."""
+    serial = leaf and leaf.serial
+    if notes.get("serial") != serial:
+        notes.set(serial=serial, received=now, early=early or None, order=None)

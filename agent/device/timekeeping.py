@@ -20,6 +20,7 @@ class BoardClock:
     def __init__(self, floor: int, notes: "Notes") -> None:
         self._first_floor = floor
         self._notes = notes
+        self.was_set = False  # since the board started; until then, the clock may have stood still in sleep
 
     def floor(self) -> int:
         noted: int = self._notes.get("floor") or 0
@@ -33,6 +34,7 @@ class BoardClock:
         if seconds < self.floor():
             return False
         clock.write(seconds)
+        self.was_set = True
         return True
 
     def raise_floor(self, ca_time: "int | None") -> None:

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Awaitable
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Awaitable, Sequence
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing, suppress
+from dataclasses import replace
 from functools import partial
 
 from agent.core.errors import ConfigError, TryLater
+from agent.core.holder.key_set import key_set
 from agent.core.holder.local import LocalHolder
 from agent.core.interfaces import Attester
 from hsm import HsmError, Key
@@ -16,6 +18,7 @@ from hsm.keys import Backend
 
 from . import hooks, keys
 from .renewal import FAILURES, describe, repair
+from .state.directory import State, check_name
 from .state.records import Damaged
 from .state.settings import Settings
 from .state.store import CertificateStore, HolderStore
@@ -26,7 +29,12 @@ log = logging.getLogger("pkenroll")
 
 
 class HostDevice(LocalHolder):
-    """What the device's end of the link works on. It takes the state's lock only while it writes."""
+    """What the device's end of the link works on. It takes the state's lock only while it writes.
+
+    It is the slot of one key. A device with two has the other among its `slots`.
+    """
+
+    sleep_request = None
 
     def __init__(
         self,
@@ -39,6 +47,7 @@ class HostDevice(LocalHolder):
         sink = HolderStore(store, settings, backend.record_name, partial(keys.how_held, backend))
         super().__init__(settings.ids, algorithm(settings.key_type), backend, sink, kept, attester)
         self.holder = self
+        self.slots = [self]
         self.attests = attester is not None
         self._files = store
         self._settings = settings
@@ -72,6 +81,10 @@ class HostDevice(LocalHolder):
         async with self._files.state.locked():
             repair(self._files)
             return await super().begin(dialect, profile, replaces)
+
+    async def replace_key(self) -> None:
+        async with self._files.state.locked():
+            await super().replace_key()
 
     async def prove(self, challenge: bytes) -> bytes:
         return await self._with_key(super().prove(challenge))
@@ -112,6 +125,35 @@ class HostDevice(LocalHolder):
 
 
 @asynccontextmanager
+async def open_keys(
+    state: State, name: str, wanted: Settings, key_types: Sequence[str]
+) -> AsyncIterator[HostDevice]:
+    """A device with a slot for each key type. With none it has the default type, or that of its given key."""
+    async with AsyncExitStack() as stack:
+        slots = [
+            await stack.enter_async_context(
+                open_device(CertificateStore(state, own), replace(wanted, key_type=kind))
+            )
+            for own, kind in _certificate_names(state, name, key_types)
+        ]
+        slots[0].slots = slots
+        yield slots[0]
+
+
+def _certificate_names(state: State, name: str, key_types: Sequence[str]) -> list[tuple[str, str]]:
+    """Of two keys, `name` goes to the kind that already has it, or else to the first."""
+    if len(key_types) < 2:
+        return [(name, "".join(key_types))]
+    kinds = [algorithm(each) for each in key_set(key_types)]
+    owner_is_kem = kinds[0].is_kem
+    with suppress(Damaged):
+        if live := CertificateStore(state, name).live():
+            owner_is_kem = algorithm(live.settings.key_type).is_kem
+    other = check_name(f"{name}-{'signing' if owner_is_kem else 'kem'}")
+    return [(name if kind.is_kem == owner_is_kem else other, kind.name) for kind in kinds]
+
+
+@asynccontextmanager
 async def open_device(store: CertificateStore, wanted: Settings) -> AsyncIterator[HostDevice]:
     with ExitStack() as stack:
         async with store.state.locked():
@@ -123,7 +165,7 @@ async def open_device(store: CertificateStore, wanted: Settings) -> AsyncIterato
             repair(store)
             live = store.live()
             if live and device.chain():
-                live.change_settings(settings)
+                store.change_settings(live, settings)
             else:
                 store.prepare(settings, key_file, record)  # `status` shows it from now on
         yield device

@@ -4,12 +4,14 @@ import asyncio
 import os
 from dataclasses import dataclass
 
+from agent.core.errors import ConfigError
 from agent.core.link.responder import Responder
 from agent.device.dial import dial
 from agent.device.relay import answer
 from agent.gateway.transport.lines import Line
 from agent.gateway.transport.link import MAX_MESSAGE
-from hsm import KemKey, SigningKey
+from hsm import HsmError
+from hsm.algorithms import algorithm
 
 from .background import Background, finish
 from .cable import Cable, Faults
@@ -32,6 +34,8 @@ class Wiring:
 class SimulatedDevice:
     """Made by `Simulation.add_device`. `cable` is its serial line, if it has one."""
 
+    key_types: tuple[str, ...] = ()
+
     def _fit(self, serial: str, wiring: Wiring | None, faults: Faults, background: Background) -> None:
         self.serial = serial
         self.cable = wiring.cable if wiring else None
@@ -41,13 +45,20 @@ class SimulatedDevice:
         self._running: asyncio.Task[None] | None = None
         self._switch = asyncio.Lock()
 
-    def chain(self) -> list[bytes]:
-        """The live chain in DER, leaf first, read back from the device's own storage; empty if none."""
+    def chain(self, key_type: str | None = None) -> list[bytes]:
+        """The live chain in DER, leaf first, read back from the device's own storage; empty if none.
+
+        The default key is the first.
+        """
         raise NotImplementedError
 
     def decapsulate(self, ciphertext: bytes) -> bytes:
         """The shared secret, as the device's application gets it from the live key."""
         return self._use_key("decapsulate", ciphertext)
+
+    def decrypt(self, message: bytes, info: bytes = b"") -> bytes:
+        """The plaintext of what `pkenroll.encrypt` made, as the device's application gets it."""
+        return self._use_key("decrypt", message, info)
 
     def sign(self, message: bytes) -> bytes:
         """The signature (r||s for ECDSA), as the device's application gets it from the live key."""
@@ -74,7 +85,7 @@ class SimulatedDevice:
     async def _run(self) -> None:
         raise NotImplementedError
 
-    def _use_key(self, operation: str, data: bytes) -> bytes:
+    def _use_key(self, operation: str, *arguments: bytes) -> bytes:
         raise NotImplementedError
 
 
@@ -86,8 +97,11 @@ class CPythonDevice(SimulatedDevice):
         self.device = device
         self._wiring = wiring
 
-    def chain(self) -> list[bytes]:
-        return list(self.device.chain())
+    def chain(self, key_type: str | None = None) -> list[bytes]:
+        for slot in self.device.slots:
+            if key_type is None or slot.holder.algorithm.name == algorithm(key_type).name:
+                return list(slot.chain())
+        raise ConfigError(f"{self.serial} has no {key_type} key")
 
     async def _run(self) -> None:
         wiring = self._wiring
@@ -99,10 +113,15 @@ class CPythonDevice(SimulatedDevice):
             responder = Responder(self.device, wiring.identity, wiring.link_key, BOARD_BUFFER, MAX_MESSAGE)
             await answer(Line(self.serial, wiring.cable.device_end), responder)
 
-    def _use_key(self, operation: str, data: bytes) -> bytes:
-        key = self.device.key()
-        if operation == "sign" and isinstance(key, SigningKey):
-            return key.sign(data)
-        if operation == "decapsulate" and isinstance(key, KemKey):
-            return bytes(key.decapsulate(data))
-        raise SimulationError(f"{self.serial} has no live key that can {operation}")
+    def _use_key(self, operation: str, *arguments: bytes) -> bytes:
+        slots = [slot for slot in self.device.slots if slot.holder.algorithm.is_kem != (operation == "sign")]
+        ages = (False, True) if operation == "decrypt" else (False,)
+        failure: object = "it has no such live key"
+        for key in filter(None, (slot.key(previous) for slot in slots for previous in ages)):
+            try:
+                return bytes(getattr(key, operation)(*arguments))
+            except HsmError as error:
+                if operation != "decrypt":
+                    raise
+                failure = error
+        raise SimulationError(f"{self.serial} could not {operation}: {failure}")

@@ -11,7 +11,8 @@ from .errors import SimulationError
 class EventLog:
     def __init__(self) -> None:
         self.events: list[Event] = []
-        self.enrolled: set[str] = set()  # the gateway installed a chain, or found a sound one
+        # The key types for which the gateway installed a chain, or found a sound one.
+        self.enrolled: dict[str, set[str]] = {}
         self.troubles: dict[str, Event] = {}  # each device's last, unless it has got over it
         self._by_kind: defaultdict[tuple[str, str | None], list[Event]] = defaultdict(list)
         self._changed = threading.Condition()
@@ -23,8 +24,10 @@ class EventLog:
             for whose in {serial, None}:
                 self._by_kind[kind, whose].append(event)
             if serial and kind in ("issued", "current"):
-                self.enrolled.add(serial)
-                self.troubles.pop(serial, None)
+                key_type = event.get("key_type", "")
+                self.enrolled.setdefault(serial, set()).add(key_type)
+                if self.troubles.get(serial, {}).get("key_type", key_type) == key_type:
+                    self.troubles.pop(serial, None)
             elif serial and kind in ("failed", "rejected", "crashed"):
                 self.troubles[serial] = event
             self._changed.notify_all()

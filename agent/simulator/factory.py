@@ -36,7 +36,7 @@ class DeviceSpec:
     identifiers: Sequence[str]
     runtime: str
     link: str
-    key_type: str
+    key_types: tuple[str, ...]
     faults: Faults
     heap: int | None
 
@@ -65,7 +65,7 @@ class DeviceFactory:
         certify = partial(self._ca.certify, attested) if attested else None
         if spec.runtime == "micropython":
             return self._on_micropython(spec, certify)
-        device = MemoryDevice(spec.identifiers, spec.key_type, open_backend(None), certify)
+        device = MemoryDevice(spec.identifiers, spec.key_types, open_backend(None), certify)
         return CPythonDevice(spec.serial, self._wire(spec), spec.faults, self._background, device)
 
     def _wire(self, spec: DeviceSpec) -> Wiring:
@@ -81,11 +81,13 @@ class DeviceFactory:
         wiring = None if spec.link == "https" else self._wire(spec)
         if wiring:
             gateway = None if wiring.cable else wiring.gateway
-            settings = relayed_settings(identifiers, spec.key_type, wiring.identity, wiring.link_key, gateway)
+            settings = relayed_settings(
+                identifiers, spec.key_types, wiring.identity, wiring.link_key, gateway
+            )
         else:
             invitation = (ca.invitation.kid, b64url_decode(ca.invitation.key))
             roots = read_certificates(ca.root)
-            settings = standalone_settings(identifiers, spec.key_type, ca.url, roots, invitation)
+            settings = standalone_settings(identifiers, spec.key_types, ca.url, roots, invitation)
         flash = self._folder / "flash" / spec.serial
         flash.mkdir(parents=True)
         if certify:
@@ -96,9 +98,9 @@ class DeviceFactory:
         )
 
     def _bundle(self, spec: DeviceSpec, attest: bool) -> Path:
-        out = self._folder / "bundles" / f"{spec.key_type}-{spec.link}{'-attest' * attest}"
+        out = self._folder / "bundles" / f"{'+'.join(spec.key_types)}-{spec.link}{'-attest' * attest}"
         if not out.exists():
-            _built(Features(spec.key_type, link=spec.link, attest=attest)).write(out)
+            _built(Features(spec.key_types, link=spec.link, attest=attest)).write(out)
         return out
 
 

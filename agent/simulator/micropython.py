@@ -29,18 +29,17 @@ _X64_MPY_6_3 = ARCHITECTURES["x64"] << 10 | 3 << 8 | 6
 
 # The user's application: it uses the live key when the simulator asks, and on a noisy line it prints.
 _APPLICATION = """\
-import asyncio, os, sys
+import asyncio, binascii, os, sys
 from agent.device import start
 
 async def main():
     simulator = open(int(os.getenv("SIMULATOR")), "r+b")
     while True:
-        head = await asyncio.StreamReader(simulator).read(4)
-        if not head:
+        if not await asyncio.StreamReader(simulator).read(1):
             sys.exit()
         try:
-            use = device.sign if head[0] else device.decapsulate
-            reply = use(simulator.read(int.from_bytes(head[1:], "big"))).hex()
+            call = simulator.readline()[:-1].split(b" ")
+            reply = getattr(device, call[0].decode())(*map(binascii.unhexlify, call[1:])).hex()
         except Exception as error:
             reply = "!" + repr(error)
         simulator.write(reply + "\\n")
@@ -85,7 +84,7 @@ class Firmware:
         if program is None:
             raise ConfigError(
                 "there is no micropython command of version 1.23 or later for x86-64.\n"
-                "Install it (pip install 'pkenroll[micropython]'), or use --runtime cpython"
+                "Install pkenroll's micropython extra, or use --runtime cpython"
             )
         return [program, "-X", f"heapsize={self.heap}", "main.py"]
 
@@ -113,8 +112,8 @@ class MicroPythonDevice(SimulatedDevice):
             (flash / name).symlink_to(firmware.bundle / name)
         (flash / "user_main.py").write_text((_CHATTER if faults.noise else "") + _APPLICATION)
 
-    def chain(self) -> list[bytes]:
-        return Device(str(self.flash / "pkenroll")).chain()
+    def chain(self, key_type: str | None = None) -> list[bytes]:
+        return Device(str(self.flash / "pkenroll")).chain(key_type)
 
     async def _run(self) -> None:
         ours, theirs = socket.socketpair()
@@ -143,17 +142,17 @@ class MicroPythonDevice(SimulatedDevice):
         detail = f"MicroPython exited with status {process.returncode}: {last_words}"
         self._report({"event": "crashed", "device": self.serial, "detail": detail})
 
-    def _use_key(self, operation: str, data: bytes) -> bytes:
+    def _use_key(self, operation: str, *arguments: bytes) -> bytes:
         self._background.call(asyncio.sleep(0))  # lets a device that was just switched on start
         if self._application is None:
             raise SimulationError(f"{self.serial} is off")
         try:
             self._application.settimeout(REPLY_TIMEOUT)
-            self._application.sendall(bytes([operation == "sign"]) + len(data).to_bytes(3) + data)
+            self._application.sendall(f">{' '.join([operation, *map(bytes.hex, arguments)])}\n".encode())
             with self._application.makefile() as replies:
-                reply = replies.readline().strip() or "!it stopped"
+                reply = replies.readline() or "!it stopped"
         except OSError as error:
             reply = f"!{error}"
         if reply.startswith("!"):
-            raise SimulationError(f"{self.serial} could not {operation}: {reply[1:]}")
+            raise SimulationError(f"{self.serial} could not {operation}: {reply[1:].strip()}")
         return bytes.fromhex(reply)

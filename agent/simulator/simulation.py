@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Self
 
 from agent.core.errors import ConfigError
+from agent.core.holder.key_set import key_set
 from agent.core.interfaces import Clock
 from agent.gateway.events import Event
 from agent.gateway.transport.channel import Timing
 from agent.host.names import parse_identifiers
-from hsm.algorithms import algorithm
 
 from .background import Background
 from .cable import Faults
@@ -87,7 +87,7 @@ class Simulation:
         self,
         runtime: str = "cpython",
         link: str = "tcp",
-        key_type: str = "ml-kem-768",
+        key_type: str | Sequence[str] = "ml-kem-768",
         *,
         attest: bool = True,
         serial: str | None = None,
@@ -99,15 +99,16 @@ class Simulation:
         """Provision a device. `link` is "serial", "tcp", or "https" for a standalone board.
 
         Unless `identifiers` says otherwise, it attests `permanent-identifier:SERIAL`, or without `attest` it
-        is invited as `dns:SERIAL.sim.example`.
+        is invited as `dns:SERIAL.sim.example`. `key_type` may be a signing type and a KEM type together.
         """
         serial = serial or f"sim-{len(self.devices) + 1:05}"
         if serial in self.devices:
             raise ConfigError(f"there is a device {serial} already")
         usual = f"permanent-identifier:{serial}" if attest else f"dns:{serial}.{DOMAIN}"
         names = parse_identifiers(identifiers or [usual])
-        spec = DeviceSpec(serial, names, runtime, link, algorithm(key_type).name, faults, heap)
+        spec = DeviceSpec(serial, names, runtime, link, key_set(key_type), faults, heap)
         device = self.devices[serial] = self._factory.make(spec)
+        device.key_types = spec.key_types
         if powered:
             device.power_on()
         return device
@@ -145,7 +146,9 @@ class Simulation:
             time.sleep(0.02 + len(waiting) / 20_000)
 
     def _is_enrolled(self, device: SimulatedDevice) -> bool:
-        return device.serial in self._event_log.enrolled if device.is_relayed else bool(device.chain())
+        if device.is_relayed:
+            return len(self._event_log.enrolled.get(device.serial, ())) >= len(device.key_types)
+        return all(map(device.chain, device.key_types))
 
     def _raise_on_failure(self, waiting: list[SimulatedDevice], is_late: bool) -> None:
         for device in waiting:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from . import output, service
-from .state_options import name_option, state_option
+from .state_options import group_option, name_option, state_option
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -33,10 +33,17 @@ log = logging.getLogger("pkenroll")
 @click.option(
     "--key", metavar="FILE|URI", help="A key to keep, or a pkcs11: or tpm: URI. Default: new file keys."
 )
-@click.option("--key-type", metavar="TYPE", default="", help="As for `enroll`. Default: p256.")
+@click.option(
+    "--key-type",
+    "key_types",
+    metavar="TYPE",
+    multiple=True,
+    help="As for `enroll`. Default: p256. Give it twice for a signing key and an ML-KEM key.",
+)
 @click.option("--attest", is_flag=True, help="Attest with the certified attestation key in STATE.")
 @click.option("--baud", type=click.IntRange(300), default=115200, show_default=True)
 @click.option("--deploy-hook", metavar="COMMAND", help="Run this when a new certificate is live.")
+@group_option
 @service.log_format_option
 @output.json_option
 def device(
@@ -45,10 +52,11 @@ def device(
     link: str,
     credential: Path | None,
     key: str | None,
-    key_type: str,
+    key_types: tuple[str, ...],
     attest: bool,
     baud: int,
     deploy_hook: str | None,
+    group: str | None,
     log_format: str | None,
     as_json: bool,
 ) -> None:
@@ -60,27 +68,35 @@ def device(
     from agent.gateway.fleet import read_credential
     from agent.gateway.transport.lines import SerialOptions
     from agent.gateway.transport.link import MAX_MESSAGE
-    from agent.host.relayed import open_device
+    from agent.host.relayed import open_keys
+    from agent.host.state.access import check_group
     from agent.host.state.directory import State
     from agent.host.state.settings import Settings
-    from agent.host.state.store import CertificateStore
 
-    link, store = link.strip(), CertificateStore(State(state), name)
+    link, directory = link.strip(), State(state)
     address = _address(link)
-    identity, link_key = read_credential(credential or store.state.root / "credential.json")
-    settings = Settings("", list(identity.identifiers), key_type, key, attest=attest, deploy_hook=deploy_hook)
+    identity, link_key = read_credential(credential or directory.root / "credential.json")
+    settings = Settings(
+        "",
+        list(identity.identifiers),
+        "",
+        key,
+        attest=attest,
+        deploy_hook=deploy_hook,
+        group=check_group(group) if group else None,
+    )
     service.start_logs(log_format)
-    complain = _complainer(link)
+    log_outage = _link_logger(link)
 
     async def work() -> None:
-        async with open_device(store, settings) as host:
+        async with open_keys(directory, name, settings, key_types) as host:
             log.info("started", extra={"fields": {"device": identity.serial, "link": link}})
             if address:
-                talk = dial(host, identity.encoded, link_key, *address, MAX_MESSAGE, complain)
+                talk = dial(host, identity.encoded, link_key, *address, MAX_MESSAGE, log_outage)
             else:
                 responder = Responder(host, identity.encoded, link_key, PORT_BUFFER, MAX_MESSAGE)
-                talk = _answer(link, SerialOptions(baud), responder, complain)
-            await asyncio.gather(talk, host.keep_deployed())
+                talk = _answer(link, SerialOptions(baud), responder, log_outage)
+            await asyncio.gather(talk, *(slot.keep_deployed() for slot in host.slots))
 
     service.run_until_stopped(work())
     log.info("stopped")
@@ -102,21 +118,21 @@ def _address(link: str) -> tuple[str, int] | None:
     return None
 
 
-def _complainer(link: str) -> "Callable[[str], None]":
+def _link_logger(link: str) -> "Callable[[str], None]":
     """Logs why the link is down, but not the same thing twice running."""
     last = None
 
-    def complain(reason: str) -> None:
+    def log_outage(reason: str) -> None:
         nonlocal last
         if reason != last:
             log.warning("no link: %s", reason, extra={"fields": {"link": link}})
         last = reason
 
-    return complain
+    return log_outage
 
 
 async def _answer(
-    port: str, options: "SerialOptions", responder: "Responder", complain: "Callable[[str], None]"
+    port: str, options: "SerialOptions", responder: "Responder", log_outage: "Callable[[str], None]"
 ) -> None:
     import asyncio
 
@@ -132,5 +148,5 @@ async def _answer(
             finally:
                 await line.close()
         except LineClosed as error:
-            complain(str(error))
+            log_outage(str(error))
         await asyncio.sleep(REOPEN_PAUSE)

@@ -37,7 +37,13 @@ MAX_PROCESSES = 200  # of MicroPython, and also of serial lines
     show_default=True,
     help="A standalone board speaks ACME itself, with no gateway.",
 )
-@click.option("--key-type", metavar="TYPE", default="ml-kem-768", show_default=True)
+@click.option(
+    "--key-type",
+    "key_types",
+    metavar="TYPE",
+    multiple=True,
+    help="Default: ml-kem-768. Give it twice for a signing key and an ML-KEM key.",
+)
 @click.option("--attest/--no-attest", default=True, help="Default: attest. Otherwise DNS names are invited.")
 @click.option("--baud", type=click.IntRange(1200), help="Limit each serial line to this speed.")
 @click.option(
@@ -50,7 +56,7 @@ MAX_PROCESSES = 200  # of MicroPython, and also of serial lines
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
     required=True,
-    help="Gets root.pem, and devices/SERIAL.pem for each device.",
+    help="Gets root.pem, and devices/SERIAL.pem for each device. A second key's chain is SERIAL.TYPE.pem.",
 )
 @output.json_option
 def simulate(
@@ -58,7 +64,7 @@ def simulate(
     runtime: str | None,
     link: str | None,
     role: str,
-    key_type: str,
+    key_types: tuple[str, ...],
     attest: bool,
     out: Path,
     as_json: bool,
@@ -67,21 +73,23 @@ def simulate(
     """Enroll simulated devices through the real gateway and CA, all on loopback."""
     from agent.simulator import Faults, Simulation
 
+    key_types = key_types or ("ml-kem-768",)
     runtime, link = _choose(devices, runtime, link, role)
     (out / "devices").mkdir(parents=True, exist_ok=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its devices are switched off
     with tempfile.TemporaryDirectory(prefix="pkenroll-") as folder, Simulation(folder) as simulation:
-        spec = {"runtime": runtime, "link": link, "key_type": key_type, "attest": attest}
-        seconds = _enroll(simulation, devices, {**spec, "faults": Faults(**faults)})
+        spec = {"runtime": runtime, "link": link, "key_type": key_types[0], "attest": attest}
+        seconds = _enroll(simulation, devices, {**spec, "key_type": key_types, "faults": Faults(**faults)})
         files = _save(simulation, out)
     document = {
         **spec,
+        "key_types": key_types,
         "enrolled": devices,
         "seconds": round(seconds, 2),
         "root": str(out / "root.pem"),
         "devices": files,
     }
-    what = f"{devices} {key_type} device{'s' * (devices > 1)} on {runtime} over {link}"
+    what = f"{devices} {' and '.join(key_types)} device{'s' * (devices > 1)} on {runtime} over {link}"
     output.result(as_json, document, f"Enrolled {what} in {seconds:.1f} s\nChains: {out / 'devices'}")
 
 
@@ -129,10 +137,12 @@ def _enroll(simulation: "Simulation", count: int, spec: dict[str, Any]) -> float
 def _save(simulation: "Simulation", out: Path) -> dict[str, str]:
     from hsm.userfiles.pem import to_pem
 
-    for earlier in (out / "devices").glob("sim-" + "[0-9]" * 5 + ".pem"):
+    for earlier in (out / "devices").glob("sim-" + "[0-9]" * 5 + "*.pem"):
         earlier.unlink()  # it does not lead to the new root
     (out / "root.pem").write_bytes(simulation.ca.root.read_bytes())
     files = {serial: out / "devices" / f"{serial}.pem" for serial in simulation.devices}
     for serial, device in simulation.devices.items():
-        files[serial].write_bytes(b"".join(to_pem("CERTIFICATE", each) for each in device.chain()))
+        for number, key_type in enumerate(device.key_types):
+            file = files[serial].with_suffix(f".{key_type}.pem") if number else files[serial]
+            file.write_bytes(b"".join(to_pem("CERTIFICATE", each) for each in device.chain(key_type)))
     return {serial: str(file) for serial, file in files.items()}

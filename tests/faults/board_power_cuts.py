@@ -15,6 +15,7 @@ from agent.core.acme.schedule import Decision
 from agent.device import Device
 from agent.device.provisioning import provision
 from firmware_shims.flash import Record
+from hsm.board import BoardBackend
 
 STATE = "/flash/pkenroll"
 BYSTANDERS = ("/flash/user_main.py", STATE + "/notes.txt")
@@ -86,7 +87,11 @@ def enroll_at_the_ca():
 
 async def enroll_like_a_gateway(padding=0):
     """A board checks only the key, so this is just enough of a certificate."""
-    holder = Device(STATE).holder
+    for slot in Device(STATE).slots:
+        await install_a_chain(slot.holder, padding)
+
+
+async def install_a_chain(holder, padding):
     encoded = json.loads(await holder.begin("pk-01"))["popKey"]
     body = b"\xa0\0" + b"\x05\0" * 5 + binascii.a2b_base64(encoded.replace("-", "+").replace("_", "/") + "==")
     await holder.install([sequence(sequence(body)), sequence(bytes(256 + padding))])
@@ -97,33 +102,37 @@ def sequence(body):
 
 
 def live():
-    """The live chain, once it is seen to match the live key, and other files to be whole."""
+    """The live chains, once each is seen to match its key, and other files to be whole."""
     device = Device(STATE)
-    chain = device.chain()
-    assert not chain or device._key(0).spki in chain[0], "the pair does not match"
+    for slot in device.slots:
+        pair = slot.store.pairs.read()
+        assert not pair or BoardBackend().open(pair[0]).spki in pair[2], "the pair does not match"
     for path in BYSTANDERS:
         with open(path) as file:
             assert file.read() == path * 50, path
-    return chain
+    return [slot.chain() for slot in device.slots]
+
+
+def is_renewed(before):
+    return all(chain not in ([], before[at]) for at, chain in enumerate(live()))
 
 
 def finish(seen):
     """The next run, at the real CA for each state that the flow has not yet started from."""
     before = live()
-    state = repr(
-        [Record(STATE + name, slots).read() for name, slots in (("/notes", 2), ("/staged", 1))] + before
-    )
+    records = [("/notes", 2), ("/staged", 1), ("/notes_b", 2), ("/staged_b", 1)]
+    state = repr([Record(STATE + name, slots).read() for name, slots in records] + before)
     if state in seen:
         asyncio.run(enroll_like_a_gateway())
     else:
         enroll_at_the_ca()
         seen.add(state)
-    assert live() not in ([], before), "the next run did not finish"
+    assert is_renewed(before), "the next run did not finish"
 
 
-def cut_everywhere(kind, size, settings):
+def cut_everywhere(kind, size, settings, enrollments):
     disk, rounds, seen, cuts = prepare(kind, size, settings), [], set(), []
-    for _ in range(3):
+    for _ in range(enrollments):
         image, old, disk.log = bytearray(disk.image), live(), []
         enroll_at_the_ca()
         rounds.append((image, disk.log, old, live()))
@@ -134,7 +143,7 @@ def cut_everywhere(kind, size, settings):
                 cut = Disk(size, image)
                 cut.image[start : start + len(torn)] = torn
                 mount(kind, cut)
-                outcomes.append([old, new].index(live()))
+                outcomes += [[old[at], new[at]].index(chain) for at, chain in enumerate(live())]
                 finish(seen)
             image[start : start + len(content)] = content
         cuts.append((outcomes.count(0), outcomes.count(1)))
@@ -177,5 +186,5 @@ def fill_up(kind, size, settings, padding):
                 os.remove(name)
             if failed[-1][-1]:
                 enroll()
-            assert live() not in ([], old)
+            assert is_renewed(old)
     return failed

@@ -10,9 +10,12 @@ MEMORY, SECONDS = 400 << 20, 20
 
 PRELUDE = """
 import asyncio, pathlib
-from agent.core import cbor, certificate, identifiers, wire
+from agent.core import cbor, identifiers
+from agent.core.acme import replies as wire
+from agent.core.holder import certificate
 from agent.core.link import frames
-from authority import publickeys, wire as ca_wire
+from authority import wire as ca_wire
+from authority.pki import publickeys
 from authority.attestation import structures
 from firmware_shims.net.http import Reply
 from hsm import der

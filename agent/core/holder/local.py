@@ -131,6 +131,15 @@ class LocalHolder:
         self._store.commit(self._backend.record(key), chain)
         self.close()
 
+    async def replace_key(self) -> None:
+        """Stage a new key in place of one that the CA refuses. A key that the user named stays."""
+        self.close()
+        if not self._kept:
+            self._new_key().close()
+
+    def has_order(self) -> bool:
+        return self._order is not None
+
     def close(self) -> None:
         """Forget the pending order. Its key stays staged."""
         key, self._key, self._order = self._key, None, None
@@ -153,6 +162,9 @@ class LocalHolder:
             except HsmError as error:
                 if error.exit_status == 75:  # its token is away; any other key that will not open is replaced
                     raise
+        return self._new_key()
+
+    def _new_key(self) -> "Key":
         key = self._backend.generate(self.algorithm)
         self._store.stage(self._backend.record(key))
         return key

@@ -64,7 +64,7 @@ class Responder:
                 self._previous = frame
             return self._answer
         except MemoryError:
-            self._device.error = "MemoryError"
+            self._device.slots[0].error = "MemoryError"
         except ValueError:
             pass
         return self.reset(sequence)

@@ -153,8 +153,8 @@ def test_the_state_that_the_first_release_wrote_still_opens(tmp_path):
         report(device.chain()[0])
         report(asyncio.run(device.holder.begin("pk-01")))
         report(asyncio.run(device.holder.attest("t" * 22 + "." + "k" * 43)))
-        alone = device._alone()
-        report((alone._store.is_current(), alone.clock.floor(), alone._notes.get("account")))
+        alone = device._standalone_role()
+        report((device.slots[0].store.is_current(), alone.clock.floor(), alone._notes.get("account")))
     """
     secrets, leaf, order, attestation, notes = run_script(tmp_path, source(), script, [old, new])
     assert secrets == (None, old_secret, secret)

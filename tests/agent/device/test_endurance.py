@@ -108,7 +108,7 @@ def test_a_standalone_board_replaces_an_unreadable_chain_that_a_gateway_left(tmp
     wait_until(lambda: Device(state).chain() != junk, lambda: board.output)
 
 
-# Reports the deepest C stack at the handshake and at the import of a page, in coroutines above a task's.
+# Reports the deepest C stack at the handshake, in coroutines above a task's.
 STACK = """
 import asyncio, micropython, sys, tls
 import agent.device
@@ -123,7 +123,7 @@ def watched(name, function):
 class spy:
     SSLContext = watched("handshake", tls.SSLContext)
     PROTOCOL_TLS_CLIENT, CERT_REQUIRED = tls.PROTOCOL_TLS_CLIENT, tls.CERT_REQUIRED
-sys.modules["tls"], agent.device._page = spy, watched("page", agent.device._page)
+sys.modules["tls"] = spy
 sleep = asyncio.sleep
 asyncio.sleep = lambda seconds: sleep(min(seconds, 0.01))
 async def main():
@@ -135,9 +135,8 @@ asyncio.run(main())
 """
 
 
-def test_a_standalone_board_leaves_c_stack_for_tls_and_for_imports(tmp_path, start_ca):
+def test_a_standalone_board_leaves_c_stack_for_tls(tmp_path, start_ca):
     """An RP2040 has 8 KB. A coroutine takes 200 bytes on its core, and about 2 KB lie beneath a task."""
     provision_standalone(tmp_path, start_ca())
     (levels,) = run_script(tmp_path, bundle(link="https"), STACK)
     assert levels["handshake"] <= 5
-    assert levels["page"] <= 17

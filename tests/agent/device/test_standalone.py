@@ -169,10 +169,10 @@ def test_a_ca_with_the_wrong_root_or_name_is_refused_and_no_socket_is_left(
     script = """
         import asyncio, os
         from agent.device import Device
-        alone = Device("pkenroll")._alone()
+        alone = Device("pkenroll")._standalone_role()
         for _ in range(5):
             try:
-                asyncio.run(alone.attend())
+                asyncio.run(alone.check_renewal())
             except Exception as error:
                 report((str(error), len(os.listdir("/dev/fd"))))
     """
@@ -284,7 +284,7 @@ def test_the_floor_follows_the_slower_of_the_two_clocks(
         device = Device("pkenroll")
         device.set_time(data[0])
         for _ in range(2):
-            asyncio.run(device._alone().attend())
+            asyncio.run(device._standalone_role().check_renewal())
         report([Device("pkenroll").set_time(seconds) for seconds in data[1:]])
     """
     times = [now + board_ahead * DAY, now + floor * DAY - 3600, now + floor * DAY + 3600]

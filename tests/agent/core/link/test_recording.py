@@ -36,7 +36,7 @@ DEVICE = """
     from hsm.board import BoardBackend
 
     class Device:
-        attests, error, live = True, None, []
+        attests, error, live, sleep_request = True, None, [], None
 
         def staged(self): return bytes((1, 2)) + b"ML-KEM test seed" * 4
         def commit(self, record, chain): self.live = chain
@@ -46,6 +46,7 @@ DEVICE = """
     key = backend.open(bytes((1, 0)) + b"P-256 test seed." * 4)
     names, attester = ["permanent-identifier:0042"], PackedAttester(key, [key.spki])
     device.holder = LocalHolder(names, algorithm("ml-kem-768"), backend, device, None, attester)
+    device.slots = [device]
     responder = Responder(device, data[0], data[1], 256, 16384, lambda size: b"device's nonce..")
 """
 REPLAY = """

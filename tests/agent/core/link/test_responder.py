@@ -226,3 +226,33 @@ def test_random_frames_and_requests_never_break_the_device(seed):
         assert frame_in(caller.write(text))[0] in (MORE, LAST, NEXT, LOST)
     assert device.chain() == []
     enroll(Caller(responder, KEY))
+
+
+def two_keys():
+    device = MemoryDevice([NAME], ("p256", "ml-kem-768"), open_backend(None), None)
+    return device, Caller(Responder(device, b"identity", KEY, 256), KEY)
+
+
+def test_a_request_is_for_the_first_key_unless_it_names_the_second():
+    device, caller = two_keys()
+    assert caller.ask("status") == {1: "p256", 2: False, 6: [{1: "ml-kem-768"}]}
+    first, second = (key_of(caller.ask("begin", "pk-01", None, None, index)[1]) for index in (0, 1))
+    assert caller.ask("install", 0, 1, shell_certificate(first), 1)[0] == REFUSED
+    leaf = shell_certificate(second)
+    assert caller.ask("install", 0, 1, leaf, 1) == {}
+    assert caller.ask("status")[6] == [{1: "ml-kem-768", 3: 1, 4: hashlib.sha256(leaf).digest()}]
+    assert (caller.ask("chain", 0, None, None, 1)[1], device.chain()) == (leaf, [])
+    assert {caller.ask("chain", 0, None, None, index)[0] for index in (2, -1, "1")} == {REFUSED}
+
+
+def test_a_gateway_can_have_the_staged_key_replaced_but_not_the_live_one():
+    device, caller = two_keys()
+    chain, live = enroll(caller), device.key().spki
+    keys = [key_of(caller.ask("begin", "pk-01", None, None, 0, anew)[1]) for anew in (False, False, True)]
+    assert keys[0] == keys[1] != keys[2]
+    assert (device.chain(), device.key().spki) == (chain, live)
+
+
+@pytest.mark.parametrize("verb", ["decrypt", "decapsulate", "sign", "tls_context"])
+def test_no_request_uses_a_key_for_the_application(verb):
+    assert two_keys()[1].ask(verb, bytes(1200), None, None, 1)[0] == UNKNOWN

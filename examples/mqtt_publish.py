@@ -1,0 +1,50 @@
+"""A board that publishes to an MQTT broker over mutual TLS, and logs in again after each renewal.
+
+Flash the board with --key-type p256. Copy this file to it as user_main.py, and the broker's root as root.der.
+"""
+
+import asyncio
+import gc
+
+from umqtt.simple import MQTTClient
+
+from agent.device import start
+
+NAME = "sensor-1"
+BROKER = "broker.plant.example"
+PORT = 8883
+PERIOD = 60  # seconds
+
+device = start()
+renewed = asyncio.Event()
+device.on_renewal(renewed.set)
+
+with open("root.der", "rb") as file:
+    roots = [file.read()]
+
+
+async def publish_until_renewed() -> None:
+    renewed.clear()
+    client = MQTTClient(NAME, BROKER, PORT, ssl=device.tls_context(roots))
+    try:
+        client.connect()
+        print("logged in")
+        while not renewed.is_set():
+            client.publish(f"sensors/{NAME}/free-memory", str(gc.mem_free()))  # type: ignore[attr-defined]
+            await asyncio.sleep(PERIOD)
+        client.disconnect()
+    finally:
+        if client.sock:
+            client.sock.close()
+
+
+async def main() -> None:
+    while True:
+        try:
+            await publish_until_renewed()
+        except Exception as error:  # there may be no certificate, time or network yet
+            print("not connected:", error)
+            await asyncio.sleep(PERIOD)
+
+
+asyncio.run(main())

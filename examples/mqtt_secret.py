@@ -1,0 +1,61 @@
+"""A board that receives a secret through an MQTT broker, which cannot read it.
+
+Flash the board with --key-type p256 --key-type ml-kem-768. Copy this file to it as user_main.py, and the
+broker's root as root.der. Publish the output of `pkenroll encrypt --info wifi-password` to secrets/sensor-1.
+
+A message does not show who wrote it, and can be replayed. Let only your own service publish to the topic.
+"""
+
+import asyncio
+
+from umqtt.simple import MQTTClient
+
+from agent.device import start
+
+NAME = "sensor-1"
+BROKER = "broker.plant.example"
+PORT = 8883
+PERIOD = 5  # seconds
+
+device = start()
+
+with open("root.der", "rb") as file:
+    roots = [file.read()]
+
+
+def on_message(topic: bytes, message: bytes) -> None:
+    try:
+        password = device.decrypt(message, b"wifi-password")
+    except Exception as error:
+        print("refused a message:", error)
+        return
+    with open("wifi-password", "wb") as file:
+        file.write(password)
+    print("stored a new password")
+
+
+async def listen() -> None:
+    client = MQTTClient(NAME, BROKER, PORT, ssl=device.tls_context(roots))
+    client.set_callback(on_message)
+    try:
+        client.connect()
+        client.subscribe(f"secrets/{NAME}")
+        print("listening")
+        while True:
+            client.check_msg()
+            await asyncio.sleep(PERIOD)
+    finally:
+        if client.sock:
+            client.sock.close()
+
+
+async def main() -> None:
+    while True:
+        try:
+            await listen()
+        except Exception as error:  # there may be no certificate, time or network yet
+            print("not connected:", error)
+            await asyncio.sleep(PERIOD)
+
+
+asyncio.run(main())

@@ -1,0 +1,130 @@
+"""The boards' examples, on MicroPython's unix port, against a real mosquitto that trusts only the root."""
+
+import queue
+import shutil
+
+import paho.mqtt.client as paho
+import pytest
+
+from agent.device import Device
+from hsm.userfiles.pem import read_certificates
+from tests.support import CACHE, ROOT, missing, pkenroll
+from tests.support.agent import invited
+from tests.support.boards import bundle, provision_standalone, wait_until
+from tests.support.boards import power_on as power_on
+from tests.support.ca import start_ca as start_ca
+from tests.support.servers import start_mosquitto as start_mosquitto
+
+BOTH = ("p256", "ml-kem-768")
+NAME = "sensor-1.plant.example"
+QUICK = "import asyncio\n_sleep = asyncio.sleep\nasyncio.sleep = lambda seconds: _sleep(min(seconds, 0.2))\n"
+# PyPI has umqtt.simple only up to 1.3.4. From 1.4 it takes a context as `ssl`, which these two files add.
+UMQTT = {
+    "ussl.py": "def wrap_socket(sock, context, host):\n"
+    " return context.wrap_socket(sock, server_hostname=host)",
+    "umqtt/simple.py": "import umqtt_simple\ndef MQTTClient(name, host, port, ssl):\n"
+    " return umqtt_simple.MQTTClient(name, host, port, ssl=True, ssl_params={'context': ssl, 'host': host})",
+}
+
+
+@pytest.fixture
+def run_example(tmp_path, power_on):
+    if not (CACHE / "umqtt_simple.py").exists():
+        missing("umqtt (make components)")
+    shutil.copy(CACHE / "umqtt_simple.py", tmp_path)
+    (tmp_path / "umqtt").mkdir()
+    for name, text in UMQTT.items():
+        (tmp_path / name).write_text(text)
+
+    def run(name, broker, root=None):
+        (tmp_path / "root.der").write_bytes(read_certificates(root or broker.root)[0])
+        text = (ROOT / "examples" / name).read_text()
+        text = text.replace("broker.plant.example", "127.0.0.1").replace("8883", str(broker.port))
+        return power_on(tmp_path, bundle(BOTH, "https"), QUICK + text)
+
+    return run
+
+
+@pytest.fixture
+def operator(tmp_path):
+    """A Linux client of the broker, with a certificate from the same CA."""
+    clients = []
+
+    def connect(ca, broker):
+        invited(tmp_path / "operator", ca, "operator.office.example").enroll()
+        live = tmp_path / "operator/live/default"
+        clients.append(client := paho.Client(paho.CallbackAPIVersion.VERSION2))
+        client.tls_set(str(broker.root), str(live / "fullchain.pem"), str(live / "key.pem"))
+        client.connect("127.0.0.1", broker.port)
+        client.loop_start()
+        return client
+
+    yield connect
+    for client in clients:
+        client.disconnect()
+        client.loop_stop()
+
+
+def revoke_live(ca, state, key_type):
+    serial = Device(state).slots[BOTH.index(key_type)].leaf().serial.hex()
+    pkenroll("ca", "revoke", "--dir", ca.folder, "--serial", serial.removeprefix("00"))
+
+
+def test_a_board_publishes_and_logs_in_with_its_new_pair_after_a_renewal(
+    tmp_path, start_ca, start_mosquitto, run_example, operator
+):
+    ca = start_ca()
+    state, broker = provision_standalone(tmp_path, ca, BOTH, NAME), start_mosquitto(ca.root)
+    listener, readings = operator(ca, broker), queue.SimpleQueue()
+    listener.on_message = lambda _client, _data, message: readings.put(message.payload)
+    listener.subscribe("sensors/sensor-1/free-memory")
+    board = run_example("mqtt_publish.py", broker)
+    assert int(readings.get(timeout=120)) > 0
+    assert f"u'{NAME}'" in broker.log.read_text()
+    wait_until(lambda: Device(state).chain("ml-kem-768"))
+
+    # The board renews while its connection is open. A broker with the CRL would now refuse the old pair.
+    first, logins = Device(state).chain(), board.output.count("logged in")
+    revoke_live(ca, state, "p256")
+    wait_until(lambda: Device(state).chain() != first)
+    board.expect("logged in", logins + 1)
+    board.process.kill()
+    (tmp_path / "crl.pem").write_text(pkenroll("ca", "crl", "--dir", ca.folder).stdout)
+    run_example("mqtt_publish.py", start_mosquitto(ca.root, tmp_path / "crl.pem")).expect("logged in")
+
+
+def test_a_board_refuses_a_broker_from_another_root(tmp_path, start_ca, start_mosquitto, run_example):
+    ca = start_ca()
+    provision_standalone(tmp_path, ca, BOTH, NAME)
+    broker = start_mosquitto(ca.root)
+    board = run_example("mqtt_publish.py", broker, root=ca.root)
+    board.expect("not correctly signed by the trusted CA")
+    assert "logged in" not in board.output
+    assert NAME not in broker.log.read_text()
+
+
+def test_a_secret_reaches_the_board_through_the_broker(
+    tmp_path, start_ca, start_mosquitto, run_example, operator
+):
+    ca = start_ca()
+    state, broker = provision_standalone(tmp_path, ca, BOTH, NAME), start_mosquitto(ca.root)
+    board = run_example("mqtt_secret.py", broker)
+    board.expect("listening")
+    wait_until(lambda: Device(state).chain("ml-kem-768"))
+    (tmp_path / "chain.pem").write_text(pkenroll("ca", "certificate", "--dir", ca.folder, NAME).stdout)
+    (tmp_path / "secret").write_text("correct horse")
+    options = ("--to", "chain.pem", "--trust", ca.root, "--id", NAME, "--info", "wifi-password")
+    pkenroll("encrypt", *options, "--in", "secret", "--out", "message", cwd=tmp_path)
+    message, sender = (tmp_path / "message").read_bytes(), operator(ca, broker)
+
+    sender.publish("secrets/sensor-1", message[:-1] + bytes([message[-1] ^ 1]))
+    board.expect("refused a message")
+    assert not (tmp_path / "wifi-password").exists()
+
+    # It was written for the key that a renewal has since replaced.
+    first = Device(state).chain("ml-kem-768")
+    revoke_live(ca, state, "ml-kem-768")
+    wait_until(lambda: Device(state).chain("ml-kem-768") != first)
+    sender.publish("secrets/sensor-1", message)
+    board.expect("stored a new password")
+    assert (tmp_path / "wifi-password").read_text() == "correct horse"
