@@ -3,7 +3,7 @@
 The settings are one map, to which later releases only add:
 
 identifiers
-keys          the key type and the purpose of each key. Release 0.1.0 wrote and reads only the next two
+keys          of each key: its type, its purpose and its records' suffix. Release 0.1.0 has only the next two
 key_type      of the first key
 purpose       of the first key: a digest of whatever, if changed, calls for a new certificate
 link          behind a gateway: identity, key, and either uart and buffer, or host and port
@@ -19,15 +19,13 @@ from firmware_shims.flash import Record, make_folder
 from hsm.algorithms import algorithm
 from hsm.board import BoardBackend
 
-from .store import read_map
+from .store import prepare, read_map
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 _KEPT = ("attestation_key", "x5c", "account_key")
-_PAIR_SIZE = 16384  # an ML-KEM-1024 certificate and its issuer, both signed with ML-DSA-87
-_SMALL_SIZE = 1024
 
 
 def _open(folder: str) -> "tuple[Record, dict[str, Any]]":
@@ -71,15 +69,13 @@ def decode(encoded: bytes) -> "Any":
 
 
 def provision(folder: str, changed: "dict[str, Any]") -> None:
-    """Replace the settings. Every key and certificate stays."""
+    """Replace the settings. Each key of a kind that is still listed stays, with its certificate."""
     record, settings = _open(folder)
     for name in list(settings):  # in place, so that the old roots are not held beside the new
         if name not in _KEPT:
             del settings[name]
     settings.update(changed)
-    Record(folder + "/pair").reserve(_PAIR_SIZE)
-    Record(folder + "/staged", 1).reserve(_SMALL_SIZE)
+    prepare(folder, settings)
     if "ca" in settings:
-        Record(folder + "/notes").reserve(_SMALL_SIZE)
         settings["account_key"] = settings.get("account_key") or _new_key()
     _save(record, settings)
