@@ -35,11 +35,11 @@ class Clock:
 class Fleet(Ca):
     """A CA that serves the page and the metrics. It was made 200 days ago."""
 
-    def __init__(self, folder, page="", address="127.0.0.1", settings="", **options):
+    def __init__(self, folder, page="", settings="", **options):
         self.page_port, self.metrics_port = free_port(), free_port()
         self.page = f"http://127.0.0.1:{self.page_port}"
         settings = f'metrics = "127.0.0.1:{self.metrics_port}"\n{settings}\n'
-        settings += f'[page]\nlisten = "{address}:{self.page_port}"\n{page}'
+        settings += f'[page]\nlisten = "127.0.0.1:{self.page_port}"\n{page}'
         clock = Clock()
         clock.days_ago = 200
         super().__init__(folder, settings, clock=clock, **options)

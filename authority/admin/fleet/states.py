@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Select, and_, false, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Select, and_, func, or_, select
 
 from ...context import Authority
 from ...storage.device_records import MAX_CLOCK_SKEW, Standing
@@ -35,18 +35,20 @@ class Census:
     def __init__(self, ca: Authority, connection: Connection, search: Search | None = None) -> None:
         self.now = ca.now()
         self.revoked_issuers = {number for number in ca.issuers.numbers() if ca.issuers.is_revoked(number)}
+        issuers = sorted(self.revoked_issuers)
+        self._is_cut_off = or_(_DEVICE.oldest_issuer.in_(issuers), _DEVICE.newest_issuer.in_(issuers))
+        self._watched: ColumnElement[bool] = _DEVICE.standing == int(Standing.WATCHED)
+        if issuers:
+            self._watched &= ~self._is_cut_off
         self._connection = connection
         self._matching = [search.condition(connection)] if search else []
         self._groups: list[Group] | None = None
 
     def _conditions(self) -> Iterator[tuple[str, ColumnElement[bool]]]:
-        now, standing, issuers = self.now, _DEVICE.standing, sorted(self.revoked_issuers)
-        watched: ColumnElement[bool] = standing == int(Standing.WATCHED)
+        now, standing, watched = self.now, _DEVICE.standing, self._watched
         yield "revoked", standing == int(Standing.REVOKED)
-        if issuers:
-            is_cut_off = or_(_DEVICE.oldest_issuer.in_(issuers), _DEVICE.newest_issuer.in_(issuers))
-            yield "revoked", watched & is_cut_off
-            watched &= ~is_cut_off
+        if self.revoked_issuers:
+            yield "revoked", and_(standing == int(Standing.WATCHED), self._is_cut_off)
         yield "expired", watched & (_DEVICE.ends < now)
         # Adding 0 leaves it to the end of the last page to say where in the index the next one starts.
         yield "overdue", and_(watched, self._is_late(), _DEVICE.ends + 0 >= now)
@@ -102,13 +104,10 @@ class Census:
 
     def ending(self, start: int, end: int | None) -> tuple[int, int]:
         """How many overdue devices, and how many current ones, have a certificate that ends then."""
-        issuers = sorted(self.revoked_issuers)
-        is_cut_off = or_(_DEVICE.oldest_issuer.in_(issuers), _DEVICE.newest_issuer.in_(issuers))
         query = select(func.count(), func.count().filter(self._is_late())).where(
-            _DEVICE.standing == int(Standing.WATCHED),
+            self._watched,
             _DEVICE.ends >= start,
             *([] if end is None else [_DEVICE.ends < end]),
-            ~(is_cut_off if issuers else false()),
         )
         both, overdue = self._connection.execute(query).one()
         return overdue, both - overdue

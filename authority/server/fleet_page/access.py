@@ -21,11 +21,15 @@ _ASK = {"WWW-Authenticate": 'Basic realm="pkenroll", charset="UTF-8"'}
 _SET_PASSWORD = "Set page.password_file to a file that holds one, made with: openssl rand -hex 16"
 
 
+def is_loopback(address: str) -> bool:
+    return ipaddress.ip_address(address.partition("%")[0]).is_loopback
+
+
 class Access:
     """`address` is the one that the listener is bound to. Anywhere but on loopback, the page needs TLS."""
 
     def __init__(self, settings: Settings, page: Page, address: str) -> None:
-        self.needs_tls = not ipaddress.ip_address(address.partition("%")[0]).is_loopback
+        self.needs_tls = not is_loopback(address)
         if self.needs_tls and settings.endpoint.plain_http:
             raise UsageError(
                 f"the page would take its password in clear on {address}, since plain_http is set.\n"
