@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import cbor2
 from cryptography.exceptions import InvalidSignature
@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding
 
 from ..pki.publickeys import PublicKey
 from . import structures
-from .certificates import PACKED, TPM, Issued
+from .certificates import PACKED, TPM
 from .errors import Refusal
 from .structures import BORN_AND_KEPT_INSIDE, Attribute
 
@@ -24,6 +24,7 @@ MAX_DEPTH = 4
 _T = TypeVar("_T")
 _ES256, _RS256 = -7, -257
 _TPM_ALGORITHMS = (_ES256, -35, -36, _RS256, -258, -259, -37, -38, -39)  # ES, RS and PS, at each hash size
+_PACKED_ALGORITHMS = {"p256": _ES256, "p384": -35, "p521": -36, "ed25519": -8}  # and RS256 for RSA
 _KEY_BINDING = b"pkenroll key binding v1\0"
 _REPLAYED = "the statement was made for another challenge or account"
 
@@ -33,6 +34,13 @@ class _NoTags(dict[int, Any]):
 
     def __missing__(self, tag: int) -> Any:
         raise ValueError("it has a tag")
+
+
+class Attester(Protocol):
+    """The key of the certificate in x5c, and the format that it may sign."""
+
+    format: str
+    key: PublicKey
 
 
 @dataclass(frozen=True)
@@ -68,24 +76,26 @@ class Statement:
             raise Refusal("the statement has no attestation certificate in x5c")
         return chain[0]
 
-    def verify(self, attester: Issued, key_authorization: bytes, spki: bytes | None) -> bool:
+    def verify(self, attester: Attester, key_authorization: bytes, spki: bytes | None) -> bool:
         """Whether the TPM itself certified `spki`. With None, the key is checked in a later call."""
-        if attester.format != self.format:
-            raise Refusal(f"a {self.format} statement cannot use a {attester.format} attestation certificate")
+        form, key = attester.format, attester.key
+        if form != self.format:
+            raise Refusal(f"a {self.format} statement cannot use a {form} attestation certificate")
         # The attestation key decides how the signature is verified. In a `tpm` statement, smallstep's client
         # names the algorithm of the certified key instead.
         algorithm = self.members.get("alg")
-        allowed = _TPM_ALGORITHMS if self.format == TPM else (_RS256 if attester.key.is_rsa else _ES256,)
+        packed = _RS256 if key.is_rsa else _PACKED_ALGORITHMS.get(key.kind.name)
+        allowed = _TPM_ALGORITHMS if self.format == TPM else (packed,)
         if type(algorithm) is not int or algorithm not in allowed:
-            raise Refusal("alg does not match the attestation key: RS256 for RSA, ES256 for P-256")
+            raise Refusal("alg does not match the attestation key: RS256 for RSA, ES256 for P-256, and so on")
         if self.format == TPM:
-            if self._certified_key(attester.key, key_authorization) == spki:
+            if self._certified_key(key, key_authorization) == spki:
                 return True
-        elif not self._signs(attester.key, "sig", key_authorization):
+        elif not self._signs(key, "sig", key_authorization):
             raise Refusal(f"sig does not verify: {_REPLAYED}, or with another key")
         if spki is not None:
             bound = _KEY_BINDING + hashlib.sha256(key_authorization).digest() + hashlib.sha256(spki).digest()
-            if "keyBinding" not in self.members or not self._signs(attester.key, "keyBinding", bound):
+            if "keyBinding" not in self.members or not self._signs(key, "keyBinding", bound):
                 raise Refusal(
                     "the attestation does not vouch for the order's key, by pubArea or by keyBinding"
                 )
@@ -126,7 +136,9 @@ class Statement:
             # Clients send either the whole TPMT_SIGNATURE or the bare signature in it.
             with suppress(ValueError):
                 forms.append(structures.signature(forms[0]))
-        scheme = (padding.PKCS1v15(), hashes.SHA256()) if key.is_rsa else (ec.ECDSA(hashes.SHA256()),)
+        scheme: list[object] = [ec.ECDSA(key.kind.digest)] if key.kind.digest else []
+        if key.is_rsa:
+            scheme = [padding.PKCS1v15(), hashes.SHA256()]
         for signature in forms:
             with suppress(InvalidSignature):
                 key.native.verify(signature, message, *scheme)
