@@ -11,6 +11,8 @@ class Metrics:
     def __init__(self, ca: Authority) -> None:
         from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
+        from .device_counts import DeviceCounts
+
         self.registry = registry = CollectorRegistry()
         self._requests = Counter(
             "pkenroll_ca_requests", "Requests answered", ["route", "status"], registry=registry
@@ -22,6 +24,7 @@ class Metrics:
             "pkenroll_ca_issuer_expiry_seconds", "When the issuing certificate ends", registry=registry
         )
         expiry.set_function(lambda: ca.issuers.chain(ca.issuers.newest()).not_after)
+        registry.register(DeviceCounts(ca))
 
     def answered(self, route: str, status: int, seconds: float) -> None:
         self._requests.labels(route, str(status)).inc()
