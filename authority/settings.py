@@ -11,7 +11,7 @@ from cryptography import x509
 from hsm.userfiles.settings import Table, suggestion
 
 from .errors import UsageError
-from .pki.identifiers import Identifier, parse_id
+from .pki.identifiers import Identifier, parse_id, parse_pattern
 from .pki.proofs import CSR, DIALECTS
 from .pki.signing import KEY_USAGES
 
@@ -24,6 +24,8 @@ DATABASE_FORMS = "the database must be a file name, or postgresql://USER@HOST:PO
 MIN_DURATION = 10
 MAX_DURATION = 100 * 365 * 86400
 CHALLENGES = ("http-01", "dns-01", "tls-alpn-01")
+FACTORY_TYPES = ("permanent-identifier", "dns", "ip")
+FACTORY_SOURCES = ("serial-number", "common-name", "alternative-name", "list")
 
 _ORIGIN = r"https://(\[[0-9A-Fa-f:]+\]|[A-Za-z0-9.-]+)(:[0-9]{1,5})?/?"
 _PURPOSES = {"serverAuth": 1, "clientAuth": 2, "codeSigning": 3, "emailProtection": 4, "ipsecIKE": 17}
@@ -32,7 +34,7 @@ _TOP = (
     *("omit_device_identifiers", "device_common_names"),
     *("lifetime", "order_lifetime", "crl_lifetime", "crl_url", "crl_listen"),
     *("https_certificate", "https_key", "plain_http", "proxies"),
-    *("profiles", "validation", "limits", "attestation", "page"),
+    *("profiles", "validation", "limits", "attestation", "factory", "page"),
 )
 
 TEMPLATE = """\
@@ -58,6 +60,12 @@ TEMPLATE = """\
 # [attestation]
 # manufacturers = ["attestation/manufacturers"]  # certificate files, or folders of them
 # inventory = ["attestation/inventory.csv"]      # lines of: identifier,ek_sha256
+
+# A device earns a name with the certificate that its factory, or an earlier CA, gave it.
+# [factory.maker]
+# roots = ["maker-root.pem"]
+# allow = ["permanent-identifier:PLANT-*"]
+# identifier = "serial-number"         # or common-name, alternative-name or list
 
 # A read-only page about the fleet. Anywhere but on loopback it uses HTTPS, and needs password_file.
 # [page]
@@ -87,12 +95,26 @@ class Validation:
 
 
 @dataclass(frozen=True)
+class FactorySection:
+    """An outside root. `identifier` is one of FACTORY_SOURCES; {} in `template` is what is found there."""
+
+    name: str
+    roots: tuple[Path, ...]
+    allow: tuple[str, ...]
+    identifier: str
+    template: str
+    key_list: tuple[Path, ...]
+    crls: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
 class AttestationFiles:
     """`optional` holds the default places, which need not exist."""
 
     manufacturers: tuple[Path, ...]
     inventory: tuple[Path, ...]
     optional: frozenset[Path]
+    factory: tuple[FactorySection, ...] = ()
 
     @classmethod
     def read(cls, top: Table) -> "AttestationFiles":
@@ -106,7 +128,9 @@ class AttestationFiles:
             for key, default in defaults.items()
         )
         optional = (top.file.parent / default for key, default in defaults.items() if key not in section)
-        return cls(manufacturers, inventory, frozenset(optional))
+        factories = top.tables("factory", ("roots", "allow", "identifier", "template", "list", "crls"))
+        factory = tuple(_factory(top, name, table) for name, table in factories.items())
+        return cls(manufacturers, inventory, frozenset(optional), factory)
 
     def present(self, places: tuple[Path, ...]) -> list[Path]:
         return [place for place in places if place not in self.optional or place.exists()]
@@ -323,6 +347,50 @@ def _profiles(top: Table) -> dict[str, Profile]:
             tuple(dict.fromkeys(_purpose(table, word) for word in purposes)),
         )
     return profiles
+
+
+def _factory(top: Table, name: str, table: Table) -> FactorySection:
+    if not re.fullmatch("[A-Za-z0-9._-]{1,64}", name):
+        raise top.error("factory", f"cannot have {name!r}: use up to 64 letters, digits, '.', '_', '-'")
+    source = _spelling(table, "identifier", table.text("identifier"), FACTORY_SOURCES)
+    if source != "list" and "list" in table:
+        raise table.error("list", 'is read only with identifier = "list"')
+    template = table.text("template", "")
+    if template and (template.count("{}") != 1 or "*" in template):
+        raise table.error("template", 'needs one {} and no *, as in "dns:{}.plant.example"')
+    return FactorySection(
+        name,
+        _paths(table, "roots"),
+        tuple(_factory_pattern(table, "allow", text) for text in _filled(table, "allow")),
+        source,
+        template and _factory_template(table, template),
+        _paths(table, "list") if source == "list" else (),
+        _paths(table, "crls") if table.texts("crls", []) else (),
+    )
+
+
+def _filled(table: Table, key: str) -> list[str]:
+    if not (texts := table.texts(key)) or not all(texts):
+        raise table.error(key, "is empty")
+    return texts
+
+
+def _paths(table: Table, key: str) -> tuple[Path, ...]:
+    return tuple(table.file.parent / Path(text).expanduser() for text in _filled(table, key))
+
+
+def _factory_template(table: Table, text: str) -> str:
+    return _factory_pattern(table, "template", text.replace("{}", "*")).replace("*", "{}")
+
+
+def _factory_pattern(table: Table, key: str, text: str) -> str:
+    try:
+        pattern = parse_pattern(text)
+    except UsageError as error:
+        raise table.error(key, f"is wrong: {error}") from None
+    if pattern.partition(":")[0] not in FACTORY_TYPES:
+        raise table.error(key, f"cannot hold {text!r}: a factory root gives only {', '.join(FACTORY_TYPES)}")
+    return pattern
 
 
 def _validation(table: Table) -> Validation:

@@ -9,7 +9,7 @@ import click
 
 from hsm.userfiles.settings import parse_address
 
-from . import ca_attestation, ca_keys, ca_operations, fleet, logs, output
+from . import ca_attestation, ca_keys, ca_operations, ca_recovery, fleet, logs, output
 from .ca_options import dir_option, expiry, key_option
 
 
@@ -90,17 +90,32 @@ def serve(folder: Path, listen: str, log_format: str, as_json: bool) -> None:
 
 @ca.command()
 @dir_option
-@click.option("--allow", metavar="PATTERN", multiple=True, required=True, help="An ID, with * for any part.")
+@click.option("--allow", metavar="PATTERN", multiple=True, help="An ID, with * for any part.")
+@click.option("--recover", metavar="ID", help="Take the place of the account that holds this ID, once.")
 @click.option("--uses", type=int, help="How many accounts it can make. Default: any number.")
 @click.option(
     "--expires", metavar="DURATION", help="How long it can make accounts, such as 30d. Default: always."
 )
 @output.json_option
 def invite(
-    folder: Path, allow: tuple[str, ...], uses: int | None, expires: str | None, as_json: bool
+    folder: Path,
+    allow: tuple[str, ...],
+    recover: str | None,
+    uses: int | None,
+    expires: str | None,
+    as_json: bool,
 ) -> None:
     """Make an invitation (an external account binding), and show its secret key once."""
     import authority
 
+    if recover is not None:
+        if allow or uses not in (None, 1):
+            raise click.UsageError(
+                "--recover works once, with the lost account's patterns: leave out --allow and --uses"
+            )
+        ca_recovery.invite(folder, recover, expiry(expires), as_json)
+        return
+    if not allow:
+        raise click.UsageError("give --allow PATTERN, or --recover ID")
     made = authority.invite(folder, allow, uses, expiry(expires))
     output.result(as_json, {"kid": made.kid, "key": made.key}, f"kid: {made.kid}\nkey: {made.key}")
