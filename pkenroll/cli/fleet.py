@@ -70,12 +70,13 @@ def devices(
             entry = history.device(ca, connection, identifier_of(text))
             fleet_output.one(entry, as_json, as_csv)
             return int(check and entry["state"] in wanted)
-        counts = states.Census(ca, connection, search).counts()
+        census = states.Census(ca, connection, search)
+        counts = census.counts()
         if states.NEVER_ENROLLED in wanted:
             counts[states.NEVER_ENROLLED] = sum(map(len, entries.never_enrolled(ca, connection, search)))
         total = sum(count for state, count in counts.items() if state in wanted)
         most = limit if limit is not None else 0 if as_json or as_csv else TABLE_ROWS
-        found = itertools.islice(entries.listed(ca, connection, wanted, search), most or None)
+        found = itertools.islice(entries.listed(ca, connection, census, wanted), most or None)
         if only_counts:
             output.result(as_json, {"counts": counts}, output.table(("STATE", "DEVICES"), [*counts.items()]))
         elif as_json:

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from ...context import Authority
+from ...pki.backdating import time_of_issue
 from ...storage import device_records
 from ...storage.device_records import MAX_CLOCK_SKEW, Newest
 from ...storage.schema import device_activity, devices
@@ -18,14 +19,11 @@ from .states import NEVER_ENROLLED, RETIRED, Census
 Entry = dict[str, Any]
 
 
-def listed(
-    ca: Authority, connection: Connection, states: Sequence[str], search: Search | None = None
-) -> Iterator[Entry]:
+def listed(ca: Authority, connection: Connection, census: Census, states: Sequence[str]) -> Iterator[Entry]:
     """The worst first, a batch at a time."""
-    census = Census(ca, connection, search)
     yield from described(connection, census, census.batches(states))
     if NEVER_ENROLLED in states:
-        batches = ((NEVER_ENROLLED, names) for names in never_enrolled(ca, connection, search))
+        batches = ((NEVER_ENROLLED, names) for names in never_enrolled(ca, connection, census.search))
         yield from described(connection, census, batches)
 
 
@@ -56,7 +54,9 @@ def _entry(census: Census, name: str, state: str, row: Any, activity: Any) -> En
     held = device_records.newest(row) if row else []
     counted = [each for each in held if each.retired is None] or held
     # An issuance is contact too, even one from before the CA kept notes, or whose note a crash lost.
-    contacts = [each.not_before for each in held if each.not_before <= census.now]
+    contacts = [
+        time_of_issue(each.not_before, each.not_after) for each in held if each.not_before <= census.now
+    ]
     contacts += [activity.heard] if activity and activity.heard else []
     return {
         "identifier": name,

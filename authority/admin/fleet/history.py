@@ -6,6 +6,7 @@ from sqlalchemy import Connection
 
 from ...context import Authority
 from ...errors import UsageError
+from ...pki.backdating import time_of_issue
 from ...pki.identifiers import Identifier
 from ...storage import certificate_records
 from ...storage.schema import certificates, certified
@@ -47,7 +48,7 @@ def _of_certificates(connection: Connection, name: str, now: int) -> Iterator[En
     for row in reversed(rows):
         shown = listing.described(row, now)
         detail = f"{row.key_type}, until {shown['not_after']}, to account {row.account}"
-        yield _event(shown["not_before"], "issued", detail, row.serial)
+        yield _event(timestamp(time_of_issue(row.not_before, row.not_after)), "issued", detail, row.serial)
         if shown["revoked"]:
             yield _event(shown["revoked"], "revoked", f"{row.key_type}, {shown['reason']}", row.serial)
     for time in {row.released for row in rows} - {None}:

@@ -33,7 +33,7 @@ class Census:
     """The devices that match a search, as they stand at `now`."""
 
     def __init__(self, ca: Authority, connection: Connection, search: Search | None = None) -> None:
-        self.now = ca.now()
+        self.now, self.search = ca.now(), search
         self.revoked_issuers = {number for number in ca.issuers.numbers() if ca.issuers.is_revoked(number)}
         issuers = sorted(self.revoked_issuers)
         self._is_cut_off = or_(_DEVICE.oldest_issuer.in_(issuers), _DEVICE.newest_issuer.in_(issuers))
@@ -80,10 +80,10 @@ class Census:
 
     def batches(self, states: Iterable[str]) -> Iterator[tuple[str, list[str]]]:
         """Every identifier in those states: the worst state first, and in it what ends first."""
-        for state, condition in self._conditions():
-            if state in states:
-                for page in pages(self._connection, self._names(condition), _ORDER):
-                    yield state, [row.identifier for row in page]
+        for group in self._counted():
+            if group.state in states and group.size:
+                for page in pages(self._connection, self._names(group.condition), _ORDER):
+                    yield group.state, [row.identifier for row in page]
 
     def part(self, states: Iterable[str], skip: int, limit: int) -> Iterator[tuple[str, list[str]]]:
         """As `batches`, from the middle."""

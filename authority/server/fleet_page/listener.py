@@ -16,7 +16,6 @@ from ...settings import Page, host_in_url
 from ...storage import audit
 from ..admission import origin_of
 from .access import Access
-from .views import Views
 
 MAX_WAITING = 16
 REQUESTS_PER_MINUTE = 600
@@ -36,6 +35,8 @@ _HEADERS = {
 
 class FleetPage:
     def __init__(self, ca: Authority, page: Page, listener: socket.socket) -> None:
+        from .views import Views  # a CA without the page loads no template library
+
         self.listener = listener
         address, self._port = listener.getsockname()[:2]
         self._access = Access(ca.settings, page, address)

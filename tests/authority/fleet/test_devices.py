@@ -160,10 +160,12 @@ def test_a_device_is_as_bad_as_its_worse_key_until_that_is_retired(empty, comman
     command(empty, "retire", NAME, "--undo")
     assert seen() == ("revoked", "p256", "ml-kem-768")
     command(empty, "retire", NAME)
+    empty.clock.days_ago = -10 / 86400  # less than a certificate is backdated by
     client.enroll(NAME, key=Key("ed25519"))
     assert seen() == ("current", "ed25519")
     events = [each["event"] for each in device(empty, NAME)["history"]]
-    assert (sorted(events), events[-1]) == (["issued"] * 3 + ["retired", "revoked"], "issued")
+    assert [each for each in events if each != "retired"] == ["issued", "revoked", "issued", "issued"]
+    assert "retired" in events
     assert re.search(r"kem +ml-kem-768 +retired", command(empty, "devices", NAME).stdout)
 
 
