@@ -7,10 +7,13 @@ FUZZ_SECONDS ?= 600
 # The tests start hundreds of processes, which should not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench fuzz components clean
+.PHONY: demo check test lint bench fuzz components clean
 
 demo: .venv/demo.done
 	$(BIN)/pkenroll demo
+
+check: lint
+	QUICK=true $(BIN)/pytest -q -rfE -n auto --dist loadfile -m "not slow"
 
 test: components lint
 	$(BIN)/pytest -n auto --dist loadfile
@@ -27,6 +30,7 @@ bench: components
 fuzz: .venv/dev.done
 	$(INSTALL) atheris
 	$(BIN)/python -m tests.fuzz.run $(FUZZ_SECONDS)
+	FUZZ_SECONDS=$(FUZZ_SECONDS) $(BIN)/pytest -q tests/authority/test_model.py
 
 components: .venv/dev.done
 	tools/install-components.sh

@@ -40,6 +40,9 @@ def test_the_base_install_enrolls_and_the_extras_run_the_demo(tmp_path, start_ca
 
     run(*install, wheel, cwd=tmp_path)
     assert "enroll" in run(command, "--help", cwd=tmp_path).stdout
+    python = tmp_path / "env/bin/python"
+    assert "enroll" in run(python, "-m", "pkenroll", "--help", cwd=tmp_path).stdout
+    run(python, "-c", "from pkenroll import encrypt, order_with_popkey", cwd=tmp_path)
     arguments = enroll_arguments(tmp_path, start_ca(), "meter.plant.example")
     assert "Enrolled" in run(command, *arguments, "--key-type", "ml-kem-768", cwd=tmp_path).stdout
     for extra, needs_it in {
@@ -48,7 +51,7 @@ def test_the_base_install_enrolls_and_the_extras_run_the_demo(tmp_path, start_ca
         "pkcs11": ["keys", "probe", "pkcs11:?module-path=/module.so"],
         "tpm": ["keys", "probe", "tpm:swtpm:path=socket"],
     }.items():
-        assert f"pip install 'pkenroll[{extra}]'" in run(command, *needs_it, cwd=tmp_path, status=2).stderr
+        assert f"pip install '.[{extra}]'" in run(command, *needs_it, cwd=tmp_path, status=2).stderr
     assert (tmp_path / "env/share/pkenroll/pkenroll.service").exists()
 
     for extras, runtime in (("authority", "cpython"), ("board,micropython", "micropython")):

@@ -5,8 +5,7 @@ import gc
 from hashlib import sha256
 
 from agent.core import cbor
-from agent.core.acme import flow, renewal_info, schedule
-from agent.core.acme.account import Account
+from agent.core.acme import renewal_info, schedule
 from agent.core.acme.notes import Notes
 from agent.core.acme.replies import Problem
 from agent.core.acme.request import Request
@@ -14,8 +13,8 @@ from agent.core.acme.session import Session
 from agent.core.errors import EnrollError, describe
 from firmware_shims.flash import Record
 from hsm import HsmError
-from hsm.board import BoardBackend
 
+from .accounts import BoardAccounts, forget_accounts
 from .attempts import Attempts
 from .https import BoardHttps
 from .store import read_map
@@ -37,6 +36,7 @@ FIRST_START_SPREAD = 2
 START_SPREAD = 60
 TIME_POLL = 1
 NTP_INTERVAL = 64
+CLOCK_DOUBT = 300  # until the next look at a new certificate that by the board's clock has yet to start
 
 _KEY_REFUSED = ("badPublicKey", "badPopKey", "badCSR")
 _NO_TIME = "the time is unknown, so TLS cannot be verified; waiting for the clock to be set"
@@ -129,7 +129,8 @@ class Standalone:
         if self._notes.get("ca") != self._ca["url"]:
             for notes in self._key_notes:
                 notes.set(order=None)
-            self._notes.set(ca=self._ca["url"], account=None, dialect=None)
+            forget_accounts(self._notes)
+            self._notes.set(ca=self._ca["url"], dialect=None)
         session = Session(self._ca["url"], self._http, self.clock, self._notes)
         waits: "list[int]" = []
         failure: "Exception | None" = None
@@ -153,7 +154,9 @@ class Standalone:
         await self._enroll(session, slot, notes, live)
         leaf = slot.leaf()
         _note_arrival(notes, leaf, session.now(), decision.is_early)
-        return schedule.check_interval(leaf.not_after - leaf.not_before if leaf else 0)
+        wait = schedule.check_interval(leaf.not_after - leaf.not_before if leaf else 0)
+        is_ahead = leaf and leaf.not_before > (self.clock.now() or 0) + schedule.MAX_POSTDATING
+        return min(wait, CLOCK_DOUBT) if is_ahead else wait
 
     async def _decide(
         self, session: Session, slot: "KeySlot", notes: Notes
@@ -174,18 +177,17 @@ class Standalone:
             None, ca["profile"], live.identifier if live else None, self._solver(), self._device.attests
         )
         request.live = slot.leaf()
-        key: "Any" = BoardBackend().open(self._account_key)
+        accounts = BoardAccounts(session, self._account_key, ca["invitation"], ca["agree_tos"])
         try:
-            account = Account(session, key, ca["invitation"], ca["agree_tos"])
             # Each coroutine that awaits another takes C stack, and a task starts again from the bottom.
-            await asyncio.create_task(flow.enroll(account, slot.holder, request, notes))
+            await asyncio.create_task(accounts.enroll(slot.holder, request, notes))
         except Problem as problem:
             if problem.kind in _KEY_REFUSED:
                 await slot.holder.replace_key()
             raise
         finally:
-            key.close()
             slot.holder.close()
+            accounts.close()
 
     def _solver(self) -> "Solver | None":
         if not self._ca["http_01"]:

@@ -13,13 +13,13 @@ if TYPE_CHECKING:
 
     from agent.simulator.demo import Outcome
 
-_COLOURS = {"CA": "magenta", "gateway": "cyan", "device": "yellow"}
+_COLOURS = {"CA": "magenta", "gateway": "cyan", "device": "yellow", "sender": "green"}
 
 
 @click.command()
 @output.json_option
 def demo(as_json: bool) -> None:
-    """Enroll an emulated device's ML-KEM-768 key with a CA on loopback, step by step."""
+    """Enroll an emulated device's ML-KEM-768 key with a CA on loopback, and send it a secret."""
     from cryptography.hazmat.primitives.serialization import Encoding
     from rich.console import Console
     from rich.text import Text
@@ -58,6 +58,7 @@ def _show(console: "Console", outcome: "Outcome") -> None:
         ("Subject", leaf.subject.rfc4514_string({x509.NameOID.SERIAL_NUMBER: "serialNumber"})), rows
     )
     console.print(Panel.fit(details, title="The certificate, read back from the device"))
-    console.print(f"Encapsulated to the certificate:  secret with SHA-256 {outcome.sent}...")
-    console.print(f"Decapsulated on the device:       secret with SHA-256 {outcome.recovered}...")
-    console.print("They match: the certificate is for a key that never left the device.", style="bold green")
+    console.print(f"Sent:        {outcome.sent}")
+    console.print(f"On the way:  {outcome.message[:16].hex()}... ({len(outcome.message)} bytes)")
+    console.print(f"Received:    {outcome.recovered}")
+    console.print("Only the device could read it: its key never left it.", style="bold green")

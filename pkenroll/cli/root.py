@@ -41,6 +41,8 @@ _EXTRAS = {
     "pkcs11": "pkcs11",
     "prometheus_client": "metrics",
     "sqlalchemy": "authority",
+    "cbor2": "authority",
+    "jinja2": "authority",
     "httptools": "authority",
     "psycopg": "postgres",
     "uvloop": "authority",
@@ -89,7 +91,10 @@ def main() -> None:
         extra = _EXTRAS.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
-        _fail(f"this needs the {extra} extra.\nInstall it: pip install 'pkenroll[{extra}]'", 2)
+        _fail(
+            f"this needs the {extra} extra.\nIn pkenroll's source folder: pip install '.[{extra}]'",
+            2,
+        )
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except Exception as error:

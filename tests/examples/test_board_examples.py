@@ -17,7 +17,12 @@ from tests.support.servers import start_mosquitto as start_mosquitto
 
 BOTH = ("p256", "ml-kem-768")
 NAME = "sensor-1.plant.example"
-QUICK = "import asyncio\n_sleep = asyncio.sleep\nasyncio.sleep = lambda seconds: _sleep(min(seconds, 0.2))\n"
+QUICK = """
+import asyncio, sys
+sys.path.insert(0, ".")
+_sleep = asyncio.sleep
+asyncio.sleep = lambda seconds: _sleep(min(seconds, 0.2))
+"""
 # PyPI has umqtt.simple only up to 1.3.4. From 1.4 it takes a context as `ssl`, which these two files add.
 UMQTT = {
     "ussl.py": "def wrap_socket(sock, context, host):\n"
@@ -79,6 +84,7 @@ def test_a_board_publishes_and_logs_in_with_its_new_pair_after_a_renewal(
     listener.on_message = lambda _client, _data, message: readings.put(message.payload)
     listener.subscribe("sensors/sensor-1/free-memory")
     board = run_example("mqtt_publish.py", broker)
+    board.expect("logged in")
     assert int(readings.get(timeout=120)) > 0
     assert f"u'{NAME}'" in broker.log.read_text()
     wait_until(lambda: Device(state).chain("ml-kem-768"))

@@ -14,20 +14,23 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-CACHE = ROOT / ".cache"
+# `make check` uses only what pip installed, so that it is the same on every machine.
+IS_QUICK = os.environ.get("QUICK") == "true"
+CACHE = ROOT / (".cache/none" if IS_QUICK else ".cache")
 VECTORS = ROOT.parent / "shared" / "vectors"
 
 
 def missing(component):
     """Skip the test; in CI, fail it."""
-    if os.environ.get("CI") == "true":
+    if os.environ.get("CI") == "true" and not IS_QUICK:
         pytest.fail(f"{component} is missing", pytrace=False)
     pytest.skip(f"{component} is missing")
 
 
 def program(name):
     """The path of a program in this environment or on PATH."""
-    return shutil.which(name, path=Path(sys.executable).parent) or shutil.which(name) or missing(name)
+    ours = shutil.which(name, path=Path(sys.executable).parent)
+    return ours or (not IS_QUICK and shutil.which(name)) or missing(name)
 
 
 def vectors(name):

@@ -97,8 +97,7 @@ class Accounts:
             if may_redeem and not waiting:
                 may_redeem = False
                 waiting = await self._redeem_or_warn(request)
-        assert denial
-        raise denial
+        raise denial or EnrollError("there is no account")
 
     async def _redeem_or_warn(self, request: "Request") -> "list[Account]":
         try:

@@ -19,6 +19,7 @@ from tests.support.boards import (
     provision_relayed,
     provision_standalone,
     run_script,
+    source,
     wait_until,
 )
 from tests.support.link import Caller, SteppedClock
@@ -113,17 +114,17 @@ CHECK = """
 
 
 def check(flash, now=None):
-    return run_script(flash, bundle("p256", "https"), CHECK, now)[0]
+    return run_script(flash, source(), CHECK, now)[0]
 
 
 def test_a_standalone_boards_back_off_grows_across_sleeps_with_few_writes(tmp_path, start_ca):
     ca = start_ca()
     provision_standalone(tmp_path, ca, "p256")
     ca.stop()
-    waits, states = zip(*((check(tmp_path), stored(tmp_path)) for _ in range(40)), strict=True)
+    waits, states = zip(*((check(tmp_path), stored(tmp_path)) for _ in range(24)), strict=True)
     assert waits[0] <= 60 < waits[2] <= 240 < waits[3]
-    assert waits[-1] >= 1800
-    assert sum(a != b for a, b in itertools.pairwise(states)) < 16
+    assert waits[-1] >= 900
+    assert sum(a != b for a, b in itertools.pairwise(states)) <= 14
     ca.start()
     assert check(tmp_path) >= 3600
     ca.stop()

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, utils
 
 from agent.boards import standalone_settings
 from agent.core.acme.replies import BadReply
+from agent.core.encoding import b64url_decode
 from agent.core.errors import ConfigError
 from agent.device import Device
 from agent.device.https import split_url
@@ -343,3 +344,59 @@ def test_roots_that_a_board_cannot_use_are_refused_before_flashing(tmp_path, sta
     for roots, complaint in ((post_quantum, "RSA or ECDSA"), (many, "only the roots of this CA")):
         with pytest.raises(ConfigError, match=complaint):
             standalone_settings(["dns:a.example"], "p256", "https://ca.example/", roots)
+
+
+def test_a_board_that_was_flashed_with_the_wrong_invitation_redeems_the_right_one(
+    tmp_path, start_ca, power_on
+):
+    ca = start_ca()
+    wrong = ca.invite("dns:*.office.example")
+    provision_standalone(tmp_path, ca, invitation=(wrong.kid, b64url_decode(wrong.key)))
+    board = power_on(tmp_path, bundle(link="https"), APPLICATION, HEAP)
+    board.expect("pkenroll: ")
+    board.process.kill()
+    state = provision_standalone(tmp_path, ca)
+    board = power_on(tmp_path, bundle(link="https"), APPLICATION, HEAP)
+    board.expect("ticks;")
+    pkenroll("ca", "revoke", "--dir", ca.folder, "--serial", f"{leaf(state).serial_number:x}")
+    board.expect("ticks;", 2)
+    assert len({each["account"] for each in ca.certificates()}) == 1
+
+
+def test_a_board_recovers_from_a_ca_whose_clock_was_five_years_ahead(tmp_path, start_ca, power_on):
+    clock = Offset()
+    state = provision_standalone(tmp_path, start_ca(clock=clock))
+    board = power_on(tmp_path, bundle(link="https"), APPLICATION, HEAP)
+    board.expect("ticks;")
+    clock.seconds = 5 * 365 * DAY
+    board.expect("ticks;", 2)
+    clock.seconds = 0
+    board.expect("ticks;", 3)
+    assert leaf(state).not_valid_before_utc.timestamp() < time.time()
+
+
+def test_a_board_makes_a_new_key_when_the_ca_refuses_its_staged_one(tmp_path, start_ca, power_on):
+    ca = start_ca()
+    state = provision_standalone(tmp_path, ca, "p256")
+    board = power_on(tmp_path, bundle("p256", "https"), APPLICATION, HEAP)
+    board.expect("ticks;")
+    board.process.kill()
+    first, store = leaf(state), Device(state).slots[0].store
+    compromised = store.pairs.read()[0]
+    pkenroll(
+        "ca",
+        "revoke",
+        "--dir",
+        ca.folder,
+        "--serial",
+        f"{first.serial_number:x}",
+        "--reason",
+        "keyCompromise",
+    )
+    for slot in ("pair0", "pair1"):
+        (tmp_path / "pkenroll" / slot / "data").unlink()
+    store.stage(compromised)
+    board = power_on(tmp_path, bundle("p256", "https"), APPLICATION, HEAP)
+    board.expect("ticks;")
+    assert "compromised" in board.output
+    assert leaf(state).public_key() != first.public_key()

@@ -1,5 +1,6 @@
 """`pkenroll device`, with keys in files, in NSS and in swtpm."""
 
+import grp
 import json
 import os
 import stat
@@ -9,6 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from agent.gateway import fleet
+from agent.host import encrypt
 from agent.host.keys import live_key
 from agent.host.state.directory import State
 from agent.host.state.store import CertificateStore
@@ -157,3 +159,20 @@ def test_a_missing_port_is_waited_for_and_wrong_settings_are_explained(bench, tm
         ([bench.simulation.gateway.config], "is not a device's credential"),
     ]:
         assert complaint in pkenroll(*common, *arguments, status=2).stderr
+
+
+def test_two_keys_get_a_certificate_each_and_keep_them_when_their_order_changes(bench, tmp_path):
+    def run(*key_types, until):
+        options = [word for each in key_types for word in ("--key-type", each)]
+        with bench.start("tcp", *options, "--group", grp.getgrgid(os.getgid()).gr_name):
+            bench.simulation.wait_for(until, count=2)
+        return {link.name: (link / "fullchain.pem").read_bytes() for link in (bench.state / "live").iterdir()}
+
+    first = run("p256", "ml-kem-768", until="issued")
+    assert sorted(first) == ["default", "default-kem"]
+    assert stat.S_IMODE((bench.state / "live/default/key.pem").stat().st_mode) == 0o640
+    assert run("ml-kem-768", "p256", until="current") == first
+    (tmp_path / "message").write_bytes(
+        encrypt(first["default-kem"], b"hello", trust=bench.simulation.ca.root)
+    )
+    assert pkenroll("decrypt", "--state", bench.state, "--in", tmp_path / "message").stdout == "hello"

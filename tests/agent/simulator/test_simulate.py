@@ -68,3 +68,22 @@ def test_a_device_that_crashes_or_lacks_a_key_says_so(tmp_path):
             simulation.add_device("micropython", "tcp", "p256").sign(b"early")
         with pytest.raises(SimulationError, match="0 `issued` events"):
             simulation.wait_for("issued", timeout=0)
+
+
+def test_simulate_gives_each_of_two_keys_a_chain(tmp_path):
+    pkenroll(
+        "simulate",
+        "--out",
+        tmp_path,
+        "--runtime",
+        "cpython",
+        "--key-type",
+        "p256",
+        "--key-type",
+        "ml-kem-768",
+    )
+    files = [tmp_path / "devices" / name for name in ("sim-00001.pem", "sim-00001.ml-kem-768.pem")]
+    keys = [x509.load_pem_x509_certificate(file.read_bytes()).public_key() for file in files]
+    assert [hasattr(key, "encapsulate") for key in keys] == [False, True]
+    twice = ("--key-type", "p256", "--key-type", "p384")
+    assert "one of each" in pkenroll("simulate", "--out", tmp_path, *twice, status=2).stderr

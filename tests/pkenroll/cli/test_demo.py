@@ -12,7 +12,7 @@ def test_the_demo_shows_each_step_the_certificate_and_the_same_secret_twice(tmp_
     for step in ("real MicroPython", "pk-01: proved possession", "device-attest-01", "no CSR"):
         assert step in result.stderr
     assert "ML-KEM-768 (2.16.840.1.101.3.4.4.2)" in result.stdout
-    sent, recovered = (line.split()[-1] for line in result.stdout.splitlines() if "SHA-256" in line)
+    sent, recovered = (line.split()[-1] for line in result.stdout.splitlines() if "Wi-Fi password" in line)
     assert sent == recovered
     assert list(tmp_path.iterdir()) == []
 
