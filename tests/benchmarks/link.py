@@ -11,6 +11,8 @@ import cbor2
 from agent.simulator import Simulation, SimulationError
 from tests.support.link import LAST, MORE, frame_in
 
+LARGEST_HEAP, HEAP_STEP = 208, 4  # KB
+
 
 def payload_bytes(lines):
     """The order, challenge, proof, key authorization, attestation and chain, and nothing of the link's."""
@@ -41,12 +43,12 @@ def line_bytes(simulation, key_type):
 
 def smallest_heap(simulation, key_type, attest):
     """In KB. Fragmentation makes a bisection unsafe, so it goes down until the first failure."""
-    for size in range(96, 30, -2):
+    for size in range(LARGEST_HEAP, 30, -HEAP_STEP):
         device = simulation.add_device("micropython", "serial", key_type, attest=attest, heap=size * 1024)
         try:
             simulation.wait_until_enrolled([device], timeout=20)
         except SimulationError:
-            return size + 2 if size < 96 else "more than 96"
+            return size + HEAP_STEP if size < LARGEST_HEAP else f"more than {LARGEST_HEAP}"
         finally:
             device.power_off()
     return size

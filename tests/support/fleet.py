@@ -96,7 +96,7 @@ class Fleet(contextlib.ExitStack):
         factory = DeviceFactory(self.folder, self.ca, self._site, self._background, print)
         for number in range(count):
             names = [f"permanent-identifier:{number:05}"]
-            spec = DeviceSpec(f"{number:05}", names, "cpython", "tcp", "ml-kem-768", Faults(), None)
+            spec = DeviceSpec(f"{number:05}", names, "cpython", "tcp", ("ml-kem-768",), Faults(), None)
             self.devices.append(factory.make(spec))
 
     def switch_on(self):
