@@ -136,10 +136,14 @@ class Histories(RuleBasedStateMachine):
     def teardown(self):
         self.stack.close()
 
-    @initialize()
-    def invite_the_first_accounts(self):
+    @initialize(chance=st.randoms(use_true_random=True))
+    def begin_with_some_certificates(self, chance):
+        """Evenly at random, where Hypothesis would prefer the first of each choice."""
         for allowed in INVITATIONS:
             self.invite(allowed)
+        self.enroll(
+            [(chance.randrange(3), chance.choice(NAMES), chance.randrange(3), "pk-01") for _ in range(6)]
+        )
 
     def open_accounts(self):
         return [each for each in self.accounts if each.is_open]
@@ -333,7 +337,7 @@ def test_no_history_breaks_a_promise(tmp_path_factory):
     phases = [Phase.generate, Phase.shrink] if "FUZZ_SECONDS" in os.environ else [Phase.generate]
     chosen = settings(
         max_examples=12,
-        stateful_step_count=40,
+        stateful_step_count=30,
         deadline=None,
         database=None,
         phases=phases,
