@@ -11,8 +11,10 @@ from hsm.userfiles.pem import read_certificates
 from tests.support import CACHE, ROOT, missing, pkenroll
 from tests.support.agent import invited
 from tests.support.boards import bundle, provision_standalone, wait_until
+from tests.support.boards import plug_in as plug_in
 from tests.support.boards import power_on as power_on
 from tests.support.ca import start_ca as start_ca
+from tests.support.manual import run_page
 from tests.support.servers import start_mosquitto as start_mosquitto
 
 BOTH = ("p256", "ml-kem-768")
@@ -134,3 +136,13 @@ def test_a_secret_reaches_the_board_through_the_broker(
     sender.publish("secrets/sensor-1", message)
     board.expect("stored a new password")
     assert (tmp_path / "wifi-password").read_text() == "correct horse"
+
+
+def test_the_commands_of_the_mqtt_guide_run_as_written(tmp_path, plug_in):
+    board = plug_in()
+    (tmp_path / "board.toml").write_text('architecture = "x64"\nnetwork = "wifi"')
+    (board.folder / "lib/network.py").write_text("")
+    assert "Flashed" in run_page("docs/mqtt.md", tmp_path, BOARD="board.toml", PORT=board.port)
+    device = Device(str(board.folder / "pkenroll"))
+    assert [slot.holder.algorithm.name for slot in device.slots] == list(BOTH)
+    assert (tmp_path / "root.der").read_bytes() == read_certificates(tmp_path / "ca/root.pem")[0]

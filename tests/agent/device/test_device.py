@@ -49,6 +49,12 @@ def verify(key, signature, message):
     key.verify(encoded, message, ec.ECDSA(hashes.SHA256()))
 
 
+def unpack(sample, folder):
+    for name, content in json.loads(sample.read_text()).items():
+        (folder / name).parent.mkdir(parents=True)
+        (folder / name).write_bytes(base64.b64decode(content))
+
+
 def sizes(folder):
     return {path: path.stat().st_size for path in folder.rglob("data")}
 
@@ -137,9 +143,7 @@ def test_settings_that_a_later_release_added_are_ignored(tmp_path):
 
 def test_the_state_that_the_first_release_wrote_still_opens(tmp_path):
     """Its keys come from the seeds 0..63 (previous), 64..127 (live), 128..191 (staged) and 192..255."""
-    for name, content in json.loads(SAMPLE.read_text()).items():
-        (tmp_path / name).parent.mkdir(parents=True)
-        (tmp_path / name).write_bytes(base64.b64decode(content))
+    unpack(SAMPLE, tmp_path)
     previous, live, staged = (
         mlkem.MLKEM768PrivateKey.from_seed_bytes(bytes(range(start, start + 64))).public_key()
         for start in (0, 64, 128)

@@ -12,13 +12,13 @@ import time
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, hpke, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, mldsa
+from cryptography.hazmat.primitives.asymmetric import ec, mldsa, mlkem
 
 from agent.core.errors import ConfigError, EnrollError
 from agent.device import Device
 from hsm import DecryptionError
 from hsm.userfiles.pem import read_certificates
-from tests.agent.device.test_device import ISSUER, SAMPLE, verify
+from tests.agent.device.test_device import ISSUER, SAMPLE, unpack, verify
 from tests.support.boards import bundle, provision_relayed, run_script, source
 from tests.support.servers import server_certificate
 
@@ -84,13 +84,23 @@ def test_flashing_again_keeps_exactly_the_keys_that_are_still_listed(tmp_path, e
 
 
 def test_a_board_from_the_first_release_keeps_its_key_when_it_gains_another_before_it(tmp_path):
-    for name, content in json.loads(SAMPLE.read_text()).items():
-        (tmp_path / name).parent.mkdir(parents=True)
-        (tmp_path / name).write_bytes(base64.b64decode(content))
+    unpack(SAMPLE, tmp_path)
     chain = Device(str(tmp_path / "pkenroll")).chain()
     device = Device(provision_relayed(tmp_path, BOTH))
     assert chain
     assert (device.chain(), device.chain("ml-kem-768")) == ([], chain)
+
+
+def test_the_stored_state_of_a_board_with_two_keys_opens_whole(tmp_path):
+    """Its ML-KEM keys come from the seeds 11, 11, ... (previous) and 12, 12, ... (live)."""
+    unpack(SAMPLE.with_name("state-v2.json"), tmp_path)
+    device = Device(str(tmp_path / "pkenroll"))
+    for seed in (11, 12):
+        key = mlkem.MLKEM768PrivateKey.from_seed_bytes(bytes([seed]) * 64).public_key()
+        assert device.decrypt(SUITE.encrypt(b"hello", key)) == b"hello"
+    verify(x509.load_der_x509_certificate(device.chain()[0]).public_key(), device.sign(b"a"), b"a")
+    role = device._standalone_role()
+    assert (device.error, role._attempts.failures, role._key_notes[1].get("early")) == (None, 6, True)
 
 
 def test_a_message_outlives_one_renewal_and_not_two(tmp_path, enrolled):

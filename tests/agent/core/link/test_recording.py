@@ -15,6 +15,7 @@ from agent.gateway import fleet, remote
 from agent.gateway.order_queue import QueueSlot
 from agent.gateway.transport import channel, lines, link
 from hsm.algorithms import algorithm
+from tests.support.boards import run_script, source
 from tests.support.link import key_of, shell_certificate
 from tests.support.runtimes import run_on
 
@@ -105,3 +106,27 @@ def test_the_gateway_still_enrolls_the_recorded_device(monkeypatch):
         await asyncio.gather(recorded_device(theirs), gateway(lines.from_socket("recording", ours)))
 
     asyncio.run(both())
+
+
+TWO_KEYS = (
+    DEVICE
+    + """
+    from agent.device.sleep import SleepRequest
+
+    class Signer(Device):
+        def staged(self): return bytes((1, 0)) + b"another P256 key" * 4
+        def leaf(self): return None
+
+    signer = Signer()
+    signer.holder = LocalHolder(names, algorithm("p256"), backend, signer, None, attester)
+    device.slots.append(signer)
+    device.sleep_request = SleepRequest([signer])
+"""
+)
+
+
+def test_a_device_with_two_keys_answers_the_recorded_gateway_as_it_did(tmp_path):
+    """recording-two-keys.txt enrolls the second key, and sends the device to sleep. It never changes."""
+    lines = (Path(__file__).parent / "recording-two-keys.txt").read_bytes().split()
+    script = TWO_KEYS + REPLAY + "    report(device.sleep_request.seconds)\n"
+    assert run_script(tmp_path, source(), script, (IDENTITY, LINK_KEY, lines[::2])) == [*lines[1::2], 3600]
