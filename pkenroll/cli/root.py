@@ -36,6 +36,7 @@ _COMMANDS = {
 
 # importable name: the extra that installs it
 _EXTRAS = {
+    "dkim": "email",
     "mpremote": "board",
     "mpy_cross": "board",
     "pkcs11": "pkcs11",

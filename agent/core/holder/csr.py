@@ -24,8 +24,8 @@ def _packed_address(text: str) -> bytes:
 
 def general_name(kind: str, value: str) -> bytes:
     """The DER GeneralName of an identifier (RFC 5280, RFC 4043 and RFC 4108)."""
-    if kind == "dns":
-        return der.element(0x82, value.encode())
+    if kind in ("dns", "email"):
+        return der.element(0x82 if kind == "dns" else 0x81, value.encode())
     if kind == "ip":
         return der.element(0x87, _packed_address(value))
     parts = value.split("/")
