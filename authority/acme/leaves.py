@@ -8,6 +8,7 @@ from cryptography import x509
 
 from ..context import Authority
 from ..errors import Problem, try_later
+from ..pki.backdating import backdate
 from ..pki.chains import Chain
 from ..pki.constraints import Constraints
 from ..pki.identifiers import POP, Identifier
@@ -16,8 +17,6 @@ from ..pki.signing import Template, crl_point, extension, key_usage, new_serial
 from ..pki.subjects import subject
 from ..policy import rejected
 from ..settings import Profile
-
-MAX_BACKDATE = 60
 
 # a usage that a profile may list: how the names of the key types that can have it begin
 _CAPABLE = {
@@ -86,8 +85,7 @@ def sign(
     constraints, profile = chain.constraints, ca.settings.profiles[profile_name]
     names, serial = _named(ca, identifiers), new_serial()
     name = _checked_subject(ca, constraints, names, profile, serial)  # the issuer may be newer than the order
-    # A device whose clock is a little slow must be able to use its certificate at once.
-    start = ca.now() - min(MAX_BACKDATE, profile.lifetime // 20)
+    start = ca.now() - backdate(profile.lifetime)
     end = min(start + profile.lifetime, chain.not_after)
     crl_url = f"{ca.settings.crl_url or url + '/crl'}/{number}.crl"
     extensions = list(_extensions(constraints, profile, key.kind.name, crl_url))
