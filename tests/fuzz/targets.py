@@ -16,6 +16,7 @@ from hsm import der
 from hsm.errors import BadInput
 from hsm.pkcs11 import uri
 from hsm.userfiles.pem import to_pem
+from tests.fuzz.file_targets import FILE_TARGETS
 
 # The generator of P-256.
 X = bytes.fromhex("6b17d1f2e12c4247f8bce6e563a440f277037d812deb33a0f4a13945d898c296")
@@ -122,7 +123,7 @@ def _certificate():
 _sized = structures.sized
 _OK = b"HTTP/1.1 200 OK\r\n"
 
-TARGETS = {
+TARGETS = FILE_TARGETS | {
     "frames": (check_frames, [b">>> " + frames.encode(frames.TO_DEVICE, 2, 7, b"hello") + b"#<AAAA\n#>"]),
     "cbor": (check_cbor, [cbor2.dumps({"a": [1, -300, b"xy", None, True], 70000: {"\u00e9": ""}})]),
     "der": (check_der, [_certificate(), to_pem("CERTIFICATE", _certificate())]),
