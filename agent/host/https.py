@@ -34,6 +34,7 @@ class Https:
         self._connections = connections
         self._turns = asyncio.Semaphore(connections)
         self._pools: dict[Url | None, urllib3.PoolManager] = {}
+        self._last_route: Url | None = None  # the proxy's address that answered, until it fails
 
     async def request(self, method: str, url: str, body: bytes | None = None) -> Response:
         try:
@@ -44,13 +45,16 @@ class Https:
             raise BadReply(f"{quoted(url)} is not an https URL")
         failures = []
         routes: Sequence[Url | None] = proxies_for(target) or [None]
-        for proxy in routes:
+        for proxy in [self._last_route] if self._last_route in routes else routes:
             if proxy not in self._pools:
                 self._pools[proxy] = self._new_pool(proxy)
             try:
                 async with self._turns, asyncio.timeout(MAX_EXCHANGE):
-                    return await _in_thread(partial(_exchange, self._pools[proxy], method, url, body))
-            except exceptions.ProxyError as error:  # the CA has been sent nothing
+                    response = await _in_thread(partial(_exchange, self._pools[proxy], method, url, body))
+                self._last_route = proxy
+                return response
+            except exceptions.ProxyError as error:
+                self._last_route = None
                 failures.append(_explain(error, target.netloc or "", proxy))
             except (exceptions.HTTPError, OSError) as error:
                 raise _explain(error, target.netloc or "", proxy) from None
@@ -148,6 +152,11 @@ def _explain(error: Exception, host: str, proxy: Url | None) -> EnrollError:
     cause = error.args[0] if isinstance(error, exceptions.SSLError) else error.__cause__ or error
     if isinstance(error, exceptions.ProxyError):
         hop = proxy and proxy.netloc
+        # urllib3 blames the proxy for any connection that is closed before the reply begins.
+        if isinstance(error.original_error, ConnectionError):
+            return ReplyLost(
+                f"the connection to {host} through the proxy {hop} failed: {quoted(error.original_error)}"
+            )
         cause = error.original_error.__cause__ or error.original_error
         return TryLater(
             f"cannot reach {host} through the proxy {hop}: {quoted(cause)}.\nCheck HTTPS_PROXY and NO_PROXY"

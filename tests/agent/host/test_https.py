@@ -10,6 +10,7 @@ import ssl
 import threading
 
 import pytest
+from urllib3.util import parse_url
 
 from agent.core.acme.replies import BadReply, ReplyLost
 from agent.core.errors import EnrollError, TryLater
@@ -168,3 +169,50 @@ def test_finalize_may_take_longer_than_any_other_silence(tmp_path, monkeypatch):
     with serving(reply) as port, contextlib.closing(https.Https(read_certificates(root))) as client:
         asyncio.run(client.request("POST", f"https://127.0.0.1:{port}/finalize", b"{}"))
     assert 100 < limits[-1] < https.MAX_EXCHANGE
+
+
+@pytest.fixture
+def proxy(tmp_path, monkeypatch):
+    """It plays the CA too, which hangs up on a POST. Gives its port, and a way to make requests."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    root, key = write_tls_pair(tmp_path)
+    context.load_cert_chain(root, key)
+
+    def tunnel(client):
+        client.recv(4096)
+        client.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+        with context.wrap_socket(client, server_side=True) as tls, tls.makefile("rb") as request:
+            is_post = request.readline().startswith(b"POST")
+            while request.readline().strip():
+                pass
+            if is_post:
+                request.read(2)
+            else:
+                tls.sendall(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
+
+    for variable in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(variable, raising=False)
+    with serving(tunnel) as port:
+        monkeypatch.setenv("https_proxy", f"127.0.0.1:{port}")
+        with contextlib.closing(https.Https(read_certificates(root))) as client:
+            yield port, lambda *request: asyncio.run(client.request(*request))
+
+
+def test_a_reply_that_is_lost_behind_a_proxy_is_not_taken_for_a_request_that_was_never_sent(proxy):
+    port, request = proxy
+    with pytest.raises(ReplyLost, match=f"through the proxy 127.0.0.1:{port} failed"):
+        request("POST", f"https://127.0.0.1:{port}/", b"{}")
+
+
+def test_the_proxy_port_that_answered_is_tried_first_from_then_on(proxy, monkeypatch):
+    (port, request), calls = proxy, []
+
+    def refuse(client):
+        calls.append(client.recv(4096))
+        client.sendall(b"HTTP/1.1 403 Forbidden\r\n\r\n")
+
+    with serving(refuse) as other:
+        routes = [parse_url(f"http://127.0.0.1:{each}") for each in (other, port)]
+        monkeypatch.setattr(https, "proxies_for", lambda _: routes)
+        assert [request("GET", f"https://127.0.0.1:{port}/").status for _ in range(3)] == [204] * 3
+    assert len(calls) == 1
