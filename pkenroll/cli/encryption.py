@@ -12,7 +12,7 @@ from hsm.userfiles import durable
 from hsm.userfiles.text import read_bytes
 
 from . import output
-from .state_options import name_option, state_option
+from .state_options import state_option
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _STREAM = click.Path(dir_okay=False, allow_dash=True, path_type=Path)
@@ -72,12 +72,12 @@ def encrypt(
 
 @click.command()
 @state_option
-@name_option
+@click.option("--name", help="The certificate's name. Default: default, or else the only ML-KEM one.")
 @_info_option
 @_in_option
 @_out_option
 @output.json_option
-def decrypt(state: Path | None, name: str, info: str, source: Path, out: Path, as_json: bool) -> None:
+def decrypt(state: Path | None, name: str | None, info: str, source: Path, out: Path, as_json: bool) -> None:
     """Open what `encrypt` wrote, with the live ML-KEM key or else the previous one."""
     from agent.host import encryption
     from agent.host.state.directory import State
@@ -85,6 +85,7 @@ def decrypt(state: Path | None, name: str, info: str, source: Path, out: Path, a
     from firmware_shims.hpke import MAX_PLAINTEXT
 
     message = _read(source, MAX_PLAINTEXT + _MAX_OVERHEAD)
+    name = name or encryption.usual_name(State(state))
     plaintext = encryption.decrypt(CertificateStore(State(state), name), message, os.fsencode(info))
     _deliver(plaintext, "plaintext", out, 0o600, {"name": name} if as_json else None)
 

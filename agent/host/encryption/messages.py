@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -16,7 +16,9 @@ from hsm.backends import open_backend
 from hsm.software.postquantum import encapsulate
 from hsm.userfiles import pem
 
+from ..state.directory import State
 from ..state.generation import Generation
+from ..state.records import Damaged
 from ..state.store import CertificateStore
 from .extensions import BadRecipient, title
 from .recipient import Recipient, check_recipient
@@ -79,6 +81,16 @@ def seal(recipient: Recipient, plaintext: bytes, info: bytes = b"") -> bytes:
         return enc + ChaCha20Poly1305(key).encrypt(nonce, plaintext, None)
     finally:
         wipe(key)
+
+
+def usual_name(state: State) -> str:
+    """That of the only live ML-KEM certificate, if there is just one."""
+    names = []
+    for name in state.names():
+        with suppress(Damaged):
+            live = CertificateStore(state, name).live()
+            names += [name] if live and algorithm(live.settings.key_type).is_kem else []
+    return names[0] if len(names) == 1 else "default"
 
 
 def decrypt(store: CertificateStore, message: bytes, info: bytes = b"") -> bytes:
