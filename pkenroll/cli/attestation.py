@@ -20,7 +20,7 @@ _key_option = click.option(
 
 @click.group()
 def attestation() -> None:
-    """Give this device's TPM or token an attestation certificate."""
+    """Give this device an attestation certificate, or import its factory's."""
 
 
 def _device_ids(texts: tuple[str, ...]) -> list[str]:
@@ -150,3 +150,37 @@ def install(state: Path | None, key: str, answer: Path, as_json: bool) -> None:
         return pending.accept(document)
 
     _report(_with_pending(state, key, action, create=False), as_json)
+
+
+@attestation.command("import")
+@state_option
+@click.option("--key", metavar="FILE_OR_URI", required=True, help="The factory key: a file, pkcs11: or tpm:.")
+@click.option(
+    "--chain",
+    type=click.Path(dir_okay=False, path_type=Path),
+    multiple=True,
+    required=True,
+    help="Its certificate and that one's issuers; may be repeated.",
+)
+@output.json_option
+def import_factory(state: Path | None, key: str, chain: tuple[Path, ...], as_json: bool) -> None:
+    """Attest with a key and certificate from the device's factory, or from an earlier CA."""
+    import asyncio
+    import hashlib
+
+    from agent.host.attestation import factory
+    from agent.host.state.directory import State
+
+    async def locked(directory: State) -> "factory.FactoryKey":
+        async with directory.locked():
+            found = factory.read(key, chain, directory.root)
+            factory.install(found, directory.attestation)
+            return found
+
+    found = asyncio.run(locked(State(state)))
+    key_hash, count = hashlib.sha256(found.spki).hexdigest(), len(found.identity.x5c)
+    output.result(
+        as_json,
+        {"key_type": found.key_type, "key_sha256": key_hash, "certificates": count},
+        f"Imported the {found.key_type} factory key {key_hash}. Enroll with --attest.",
+    )

@@ -10,10 +10,11 @@ from agent.core.acme.interfaces import Http
 from agent.core.errors import ConfigError
 from agent.core.holder.packed import PackedAttester, key_binding_message
 from hsm import Key, SigningKey
+from hsm.backends import open_backend
 from hsm.keys import Backend
 
-from . import identity, provisioning
-from .identity import LIVE, Identity
+from . import factory, identity, provisioning
+from .identity import FACTORY, LIVE, Identity
 
 if TYPE_CHECKING:
     from hsm.tpm import TpmBackend
@@ -57,11 +58,31 @@ class _TpmAttester(Attester):
         return cbor.dumps({"fmt": "tpm", "attStmt": members})
 
 
+class _FactoryAttester(Attester):
+    """The factory key is opened for each statement, in a place that may differ from the order's key's."""
+
+    def __init__(self, backend: Backend, stored: Identity, state: Path) -> None:
+        super().__init__(backend, stored)
+        self._place, self._state = stored.place, state
+
+    def identifiers(self) -> list[str]:
+        return []  # the CA's operator chooses which part of the certificate names the device
+
+    def statement(self, key_authorization: bytes, key: Key) -> bytes:
+        with (
+            closing(open_backend(self._place, self._state)) as backend,
+            closing(cast(SigningKey, backend.open(self._record))) as factory_key,
+        ):
+            algorithm = factory.ALGORITHMS[factory_key.algorithm.name]
+            return PackedAttester(factory_key, self._x5c).statement(key_authorization, key, algorithm)
+
+
 def load_attester(backend: Backend, folder: Path) -> Attester | None:
-    """The attester that `folder` holds, if it has been certified."""
+    """The attester that `folder` holds, if it has been certified or has a factory certificate."""
     stored = Identity.read(folder / LIVE)
     if stored is None:
-        return None
+        imported = Identity.read(folder / FACTORY)
+        return _FactoryAttester(backend, imported, folder.parent) if imported else None
     if stored.record_name != backend.record_name:
         raise ConfigError(
             f"the attestation key in {folder} is held in another kind of place than --key names.\n"
@@ -73,6 +94,8 @@ def load_attester(backend: Backend, folder: Path) -> Attester | None:
 async def open_attester(backend: Backend, folder: Path, directory_url: str, http: Http) -> Attester:
     """A TPM gets its attestation certificate now if it has none, or has been cleared or replaced since."""
     attester = load_attester(backend, folder)
+    if isinstance(attester, _FactoryAttester):
+        return attester
     if provisioning.is_tpm(backend) and not (
         isinstance(attester, _TpmAttester) and attester.key.is_loadable()
     ):
@@ -82,6 +105,7 @@ async def open_attester(backend: Backend, folder: Path, directory_url: str, http
     if attester is None:
         raise ConfigError(
             "this device has no attestation certificate, and only a TPM can get one by itself.\n"
-            "Use --key tpm:, or have the operator run: pkenroll attestation certify"
+            "Use --key tpm:, or have the operator run: pkenroll attestation certify\n"
+            "For a factory certificate, run: pkenroll attestation import"
         )
     return attester

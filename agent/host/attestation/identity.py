@@ -2,6 +2,7 @@
 
 identity.json   the chain, and the name of the file that holds its key's record
 pending.json    the same, for a key that awaits its chain
+factory.json    the same, for a key and chain from outside, with the place of that key
 """
 
 import hashlib
@@ -19,7 +20,7 @@ from hsm import der
 from hsm.userfiles import durable
 
 VERSION = 1
-LIVE, PENDING = "identity.json", "pending.json"
+LIVE, PENDING, FACTORY = "identity.json", "pending.json", "factory.json"
 
 _PERMANENT_IDENTIFIER, _HARDWARE_MODULE = "1.3.6.1.5.5.7.8.3", "1.3.6.1.5.5.7.8.4"
 
@@ -30,11 +31,15 @@ def encode(data: bytes) -> str:
 
 @dataclass(frozen=True)
 class Identity:
-    """`record` opens the attestation key, in a back end whose records are called `record_name`."""
+    """`record` opens the attestation key, in a back end whose records are called `record_name`.
+
+    A factory key has a `place` of its own. Any other is where the certificate's key is.
+    """
 
     record_name: str
     record: bytes
     x5c: Sequence[bytes] = ()
+    place: str | None = None
 
     @classmethod
     def read(cls, file: Path) -> "Identity | None":
@@ -48,7 +53,8 @@ class Identity:
             if file.name == LIVE:
                 identifiers(x5c[0])
             record = file.with_name(document["key"]).read_bytes()
-            return cls(document["key"].partition(".")[2], record, x5c)
+            place = document["place"].strip() if file.name == FACTORY else None
+            return cls(document["key"].partition(".")[2], record, x5c, place)
         except (
             ValueError,
             LookupError,
@@ -70,6 +76,8 @@ class Identity:
         durable.make_folder(file.parent)
         durable.write(file.with_name(self.key_file), self.record)
         document = {"version": VERSION, "key": self.key_file, "x5c": [encode(each) for each in self.x5c]}
+        if self.place:
+            document["place"] = self.place
         durable.write(file, json.dumps(document, indent=2).encode())
 
 

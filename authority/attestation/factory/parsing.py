@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat import asn1
+from cryptography.hazmat.primitives import hashes
 from cryptography.x509.oid import ExtensionOID
 
 from hsm import der
 
-from ...pki.ca_certificates import CaCertificate
+from ...pki.csr import UNREADABLE
 from ..manufacturers import Certificate
 
 _BOOLEAN, _UTF8_STRING, _UTC_TIME, _SET = 0x01, 0x0C, 0x17, 0x31
@@ -72,10 +73,12 @@ class OutsideCertificate:
             return False
         if self._signed.is_signed_by(parent._signed):
             return True
-        try:  # for RSA-PSS, Ed25519 and ML-DSA
-            return CaCertificate(self.der).is_signed_by(CaCertificate(parent.der))
-        except (ValueError, InvalidSignature, UnsupportedAlgorithm):
-            return False
+        with suppress(InvalidSignature, *UNREADABLE):  # for RSA-PSS, Ed25519 and ML-DSA
+            parsed = x509.load_der_x509_certificate(self.der)
+            if not isinstance(parsed.signature_hash_algorithm, hashes.SHA1 | hashes.MD5):
+                parsed.verify_directly_issued_by(x509.load_der_x509_certificate(parent.der))
+                return True
+        return False
 
     def subject_values(self, oid: x509.ObjectIdentifier) -> list[str]:
         wanted = der.oid(oid.dotted_string)
