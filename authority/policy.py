@@ -6,12 +6,16 @@ from sqlalchemy import Connection, bindparam, select
 
 from hsm.errors import BadInput
 
+from .attestation.errors import Refusal
+from .attestation.factory import service as factory
+from .attestation.statements import Statement
 from .context import Authority
 from .errors import Problem
 from .pki.identifiers import Identifier, matches
 from .pki.publickeys import PublicKey
+from .storage import factory_records
 from .storage.certificate_records import BLOCKED_KEY, held_by_another
-from .storage.schema import attestations, blocks, owners
+from .storage.schema import attestations, blocks, factory_keys, owners
 from .storage.statements import Prepared, insert_new
 from .wire import unb64
 
@@ -21,8 +25,16 @@ ATTESTATION = "device-attest-01"
 _BLOCKED = select(blocks.c.time).where(blocks.c.subject == bindparam("name"))
 _OWNED = select(owners.c.account).where(owners.c.identifier == bindparam("name"))
 _BLOCK, _OWNER = Prepared(_BLOCKED), Prepared(_OWNED)
+_EARNED = select(factory_keys.c.key).where(factory_keys.c.identifier == bindparam("name"))
+_LIKE_EARNED = select(factory_keys.c.key).where(factory_keys.c.folded_serial == bindparam("serial"))
+_FACTORY_KEY = Prepared(_EARNED)
 _STANDING = Prepared(
-    select(_BLOCKED.scalar_subquery().label("blocked"), _OWNED.scalar_subquery().label("owner"))
+    select(
+        _BLOCKED.scalar_subquery().label("blocked"),
+        _OWNED.scalar_subquery().label("owner"),
+        _EARNED.scalar_subquery().label("earned"),
+        _LIKE_EARNED.limit(1).scalar_subquery().label("like_earned"),
+    )
 )
 _ANY_ATTESTATION = select(attestations.c.serial).limit(1)
 
@@ -31,7 +43,8 @@ def allowed_methods(
     ca: Authority, connection: Connection, account: str, patterns: Sequence[str], identifier: Identifier
 ) -> list[str]:
     """What would authorize this account for this identifier: its invitation, or one of some challenges."""
-    blocked, owner = _STANDING.first(connection, name=str(identifier))
+    serial = factory_records.folded(identifier)
+    blocked, owner, earned, like_earned = _STANDING.first(connection, name=str(identifier), serial=serial)
     if blocked is not None:
         raise rejected(identifier, "the operator has blocked it")
     if owner != account:
@@ -40,19 +53,37 @@ def allowed_methods(
         return [ATTESTATION]
     if ca.attestation.look_alike(connection, identifier):
         raise rejected(identifier, "its serial number is that of a device that needs attestation")
+    if earned:
+        return [ATTESTATION]
     if owner not in (None, account):
         raise _taken(identifier)
     uninvited = _why_uninvited(ca, patterns, identifier)
     if not uninvited and not owner and held_by_another(connection, str(identifier), account, ca.now()):
         uninvited = "another account holds a live certificate for it, until the operator releases it"
+    if like_earned and not owner:
+        uninvited = "its serial number is that of a device that needs attestation"
     if not uninvited:
         return [INVITATION]
+    return _uninvited_methods(ca, connection, identifier, uninvited)
+
+
+def _uninvited_methods(
+    ca: Authority, connection: Connection, identifier: Identifier, uninvited: str
+) -> list[str]:
+    if ca.attestation.factories.covering(identifier, ca.settings.hosts):
+        return [ATTESTATION, *challenges_for(ca, identifier)]
     if identifier.is_device and attests(ca, connection):
         return [ATTESTATION]
     challenges = challenges_for(ca, identifier)
     if not challenges:
         raise rejected(identifier, f"{uninvited}, and no challenge is offered for it")
     return challenges
+
+
+def needs_attestation(ca: Authority, connection: Connection, identifier: Identifier) -> bool:
+    """Whether neither an invitation nor another challenge can authorize this."""
+    earned = _FACTORY_KEY.first(connection, name=str(identifier))
+    return bool(earned) or ca.attestation.knows(connection, identifier)
 
 
 def attests(ca: Authority, connection: Connection) -> bool:
@@ -67,21 +98,40 @@ def needs_invitation(ca: Authority, connection: Connection) -> bool:
     """Unless the operator says, accounts are open to all only where they could get something uninvited."""
     if ca.settings.require_invitation is not None:
         return ca.settings.require_invitation
+    if ca.attestation.factories.roots:
+        return False
     return not ca.settings.validation.challenges and not attests(ca, connection)
 
 
 def check_attestation(
-    ca: Authority, connection: Connection, identifier: Identifier, evidence: str, key: PublicKey | None
-) -> None:
-    """`evidence` is the key authorization, a dot and the attObj. Without a key, all else is checked."""
+    ca: Authority,
+    connection: Connection,
+    account: str,
+    identifier: Identifier,
+    evidence: str,
+    key: PublicKey | None,
+) -> factory.Device | None:
+    """`evidence` is the key authorization, a dot and the attObj. Without a key, all else is checked.
+
+    Returns the device, if it showed a factory certificate.
+    """
     key_authorization, _, att_obj = evidence.rpartition(".")
     spki = key.spki if key else None
+    if ca.attestation.is_from_outside(statement := Statement.parse(unb64(att_obj))):
+        ca.attestation.check_not_being_listed(identifier)
+        if ca.attestation.knows(connection, identifier) or ca.attestation.look_alike(connection, identifier):
+            raise Refusal(f"only this CA's own attestation certificates vouch for {identifier}")
+        roots = ca.attestation.factories.covering(identifier, ca.settings.hosts)
+        device = factory.verify(roots, statement, key_authorization.encode(), identifier, spki)
+        factory.check_claim(connection, device, account, identifier, ca.now())
+        return device
     in_tpm = ca.attestation.verify(connection, unb64(att_obj), key_authorization.encode(), identifier, spki)
     names_module = identifier.type == "hardware-module" and not ca.settings.omit_device_identifiers
     if key and names_module and not in_tpm:
         raise Problem(
             "badAttestationStatement", "a hardware-module is named only for a key that its TPM certified"
         )
+    return None
 
 
 def attester_of(ca: Authority, evidence: str) -> str:

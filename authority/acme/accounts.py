@@ -8,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, exc, select
 
 from .. import order_state, policy
-from ..admin import invitations
+from ..admin import invitations, recovery
 from ..errors import Problem, malformed
 from ..storage import audit, schema
 from ..storage.database import insert_new
@@ -47,6 +47,7 @@ def new_account(request: Request) -> Reply:
             raise Problem("accountDoesNotExist", "this key has no account")
         request.service.new_accounts.take(request.address)
         invitation = _invitation(request, connection, asked.get("externalAccountBinding"), thumbprint)
+        lost = invitation and recovery.lost_account(connection, invitation)
     if (terms := request.ca.settings.terms_of_service) and asked.get("termsOfServiceAgreed") is not True:
         raise malformed(f"a new account must agree to the terms of service: {terms}")
     row = {
@@ -60,12 +61,16 @@ def new_account(request: Request) -> Reply:
         "created": request.ca.now(),
     }
     with request.ca.database.writing() as connection:
+        if lost:
+            request.ca.database.lock_policy(connection, to_change=True)
         # A client that repeats itself on another replica must not spend a second use.
         if created := insert_new(connection, accounts, **row):
             if invitation:
                 invitations.spend(connection, invitation, request.ca.now())
             details = {"account": row["id"], "invitation": invitation, "address": request.address}
             audit.record(connection, request.ca.now(), "account_created", **details)
+            if invitation and lost:
+                recovery.redeem(request.ca, connection, invitation, lost, str(row["id"]))
         return _reply(request, _current(connection, "thumbprint", thumbprint), 201 if created else 200)
 
 

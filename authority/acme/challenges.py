@@ -137,7 +137,7 @@ def _check_attestation(
     evidence, problem = f"{challenge.key_authorization}.{b64(att_obj)}", None
     try:
         key = order.public_key() if order.key else None
-        policy.check_attestation(ca, connection, authorization.identifier, evidence, key)
+        policy.check_attestation(ca, connection, order.account, authorization.identifier, evidence, key)
         authorization.evidence = evidence
     except Problem as refusal:
         problem = refusal

@@ -14,7 +14,7 @@ from ..pki import csr
 from ..pki.proofs import PK01_05, POP01
 from ..pki.publickeys import PublicKey
 from ..pki.signing import subject_key
-from ..storage import audit, certificate_records
+from ..storage import audit, certificate_records, factory_records
 from ..wire import binary, json_object, unb64
 from . import leaves, renewal, views
 from .request import Account, Reply, Request, acting_as, fetching, patterns_of, signed
@@ -80,21 +80,27 @@ def _check_again(
         policy.check_key(connection, key, "badPublicKey")
     if key.spki == account.spki:
         raise Problem("badPublicKey", "the order's key has become the account key")
-    invited = []
+    invited, earned = [], []
     for authorization in order.authorizations:
         if not authorization.way:
             continue
         allowed_methods = policy.allowed_methods(
             ca, connection, account.id, patterns_of(account), authorization.identifier
         )
+        # A -05 delivery stands in for a challenge over the network, never for an attestation.
+        deliveries = [] if allowed_methods == [policy.ATTESTATION] else [PK01_05.challenge]
         if allowed_methods == [policy.INVITATION]:
             invited.append(authorization.identifier)
-        elif authorization.way not in (*allowed_methods, PK01_05.challenge):
+        elif authorization.way not in (*allowed_methods, *deliveries):
             raise policy.rejected(authorization.identifier, f"it now needs {' or '.join(allowed_methods)}")
         if authorization.way == policy.ATTESTATION:
             # Only now is a CSR's key known; and the attestation certificate may have been revoked since.
-            policy.check_attestation(ca, connection, authorization.identifier, authorization.evidence, key)
+            name, evidence = authorization.identifier, authorization.evidence
+            if device := policy.check_attestation(ca, connection, account.id, name, evidence, key):
+                earned.append((name, device))
     policy.claim(connection, account.id, invited)
+    for name, device in earned:
+        factory_records.bind(connection, name, device.key.fingerprint, device.root, ca.now())
 
 
 def _issue(request: Request, connection: Connection, order: Order, key: PublicKey) -> None:

@@ -38,14 +38,22 @@ def invite(
         raise UsageError("only a TPM's attestation authorizes a hardware-module; no invitation can")
     if uses is not None and not 0 < uses <= MAX_USES:
         raise UsageError(f"an invitation has 1 to {MAX_USES} uses, or no limit")
+    with Authority.open(folder) as ca:
+        return store(ca, patterns, uses, expires)
+
+
+def store(
+    ca: Authority, patterns: list[str], uses: int | None, expires: float | None, **more: str
+) -> Invitation:
+    """`more` has further columns."""
     kid, mac_key = new_id(), secrets.token_bytes(32)
     while b64(mac_key).startswith("-"):  # a command line would take it for an option
         mac_key = secrets.token_bytes(32)
     limits = {"uses_left": uses, "expires": None if expires is None else int(expires)}
-    with Authority.open(folder) as ca, ca.database.writing() as connection:
+    with ca.database.writing() as connection:
         row = {"kid": kid, "mac_key": mac_key, "patterns": json.dumps(patterns), "created": ca.now()}
-        connection.execute(invitations.insert(), row | limits)
-        audit.record(connection, ca.now(), "invited", kid=kid, allow=patterns, **limits)
+        connection.execute(invitations.insert(), row | limits | more)
+        audit.record(connection, ca.now(), "invited", kid=kid, allow=patterns, **limits, **more)
     return Invitation(kid, b64(mac_key))
 
 

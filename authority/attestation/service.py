@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import secrets
 import logging
+import secrets
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from . import certificates
 from .activation import Candidate
 from .certificates import TPM, Issuer, naming
 from .errors import Refusal
+from .factory import service as factory
 from .inventory import MAX_IDENTIFIERS
 from .inventory_reloading import ReloadingInventory
 from .manufacturers import Manufacturers, certificate_files
@@ -53,6 +54,7 @@ class Attestation:
             lambda: certificate_files(settings.present(settings.manufacturers)),
             lambda files: Manufacturers(files, logging.getLogger("pkenroll.authority").warning),
         )
+        self.factories = factory.Factories(settings.factory, folder)
         self._issuer = Issuer(folder / ATTESTATION_FOLDER / "issuer")
         self._clock = clock
 
@@ -63,6 +65,7 @@ class Attestation:
         """Raises BadInput, with the place, for a mistake in the inventory. Logs a bad manufacturer's file."""
         self.inventory.start_serving()
         self.manufacturers.get()
+        self.factories.start_serving()
 
     def knows(self, connection: Connection, identifier: Identifier) -> bool:
         """Whether only attestation may authorize this. While the inventory cannot be read, it might."""
@@ -115,11 +118,29 @@ class Attestation:
         attester.check(connection, self.now(), identifier)
         return in_tpm
 
+    def is_from_outside(self, statement: Statement) -> bool:
+        """Whether a factory root is all that could vouch for this statement."""
+        if not self.factories.roots:
+            return False
+        certificate = statement.certificate()
+        try:
+            self._issuer.recognise(certificate)
+        except Refusal:
+            return True
+        return False
+
     def attester_of(self, att_obj: bytes) -> str:
-        """The serial number of the attestation certificate in a statement that has been verified."""
-        return certificates.Issued(Statement.parse(att_obj).certificate()).serial
+        """The serial number of the attestation certificate in a verified statement, or its factory key."""
+        statement = Statement.parse(att_obj)
+        if self.is_from_outside(statement):
+            return factory.attester_of(statement)
+        return certificates.Issued(statement.certificate()).serial
 
     def is_revoked(self, connection: Connection, identifier: Identifier, serial: str) -> bool:
+        if serial.startswith(factory.EVIDENCE):
+            return self.knows(connection, identifier) or not factory.still_stands(
+                connection, identifier, serial
+            )
         return certificates.is_revoked(connection, identifier, serial)
 
     def lock(self, connection: Connection) -> bytes:

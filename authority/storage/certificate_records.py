@@ -9,7 +9,7 @@ from sqlalchemy import JSON, Connection, Row, Select, bindparam, cast, func, sel
 from ..pki.signing import subject_key
 from ..wire import compact
 from . import audit, device_records
-from .schema import blocks, certificates, certified, devices, owners, revocations
+from .schema import blocks, certificates, certified, devices, factory_keys, owners, revocations
 from .statements import Prepared, insert_new, pages, upsert
 
 # RFC 5280 section 5.3.1, without the reasons that are for CAs or that suspend
@@ -108,6 +108,7 @@ def release(connection: Connection, name: str, now: int) -> bool:
     """Free a name, however it was proved. False if nobody held it."""
     was_held = connection.scalar(_HOLDING.limit(1), {"name": name, "now": now}) is not None
     was_owned = connection.execute(owners.delete().filter_by(identifier=name)).rowcount
+    was_owned += connection.execute(factory_keys.delete().filter_by(identifier=name)).rowcount
     connection.execute(certified.update().filter_by(identifier=name, released=None).values(released=now))
     return was_held or bool(was_owned)
 

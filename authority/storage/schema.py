@@ -39,6 +39,7 @@ invitations = Table(
     Column("uses_left", Integer),
     Column("expires", BigInteger),
     _required("created", BigInteger),
+    Column("recovers", Text),  # the account whose place its own account takes
 )
 
 accounts = Table(
@@ -52,6 +53,7 @@ accounts = Table(
     Column("invitation", Text),
     Column("binding", Text),
     _required("created", BigInteger),
+    Column("recovered_by", Text),
     sqlite_with_rowid=False,
 )
 
@@ -198,6 +200,16 @@ attestations = Table(
     Column("issued", BigInteger, nullable=False),
     Column("revoked", BigInteger),
     Column("folded_serial", Text, index=True),
+)
+
+# The factory key that has earned each name, until the operator releases it.
+factory_keys = Table(
+    "factory_keys",
+    metadata,
+    _key("identifier"),
+    Column("key", Text, nullable=False, index=True),
+    Column("folded_serial", Text, index=True),
+    sqlite_with_rowid=False,
 )
 
 # Flashing stations, which may ask for attestation certificates.
