@@ -117,8 +117,6 @@ def test_an_invitation_that_the_ca_refuses_is_reported_and_harms_no_other_device
 
 @pytest.mark.slow
 def test_a_gateway_that_lost_its_key_and_made_a_fresh_account_recovers_its_whole_fleet(simulation, clock):
-    if "--recover" not in pkenroll("ca", "invite", "--help").stdout:
-        pytest.skip("the CA makes no recovery invitations")
     first, *_ = enroll(simulation, 3)
     account_keys(simulation)[0].unlink()
     simulation.restart_gateway()
