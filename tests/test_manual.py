@@ -1,5 +1,6 @@
 """The manual says what is so: its commands run, its links lead somewhere, and its tests exist."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from tools import reference
 
 __all__ = ["ca"]
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture
@@ -48,6 +49,21 @@ def test_the_reference_is_that_of_the_commands():
     assert reference.PAGE.read_text() == reference.page(), "run tools/reference.py"
 
 
+def test_every_message_of_the_errors_page_is_one_of_ours():
+    files = [
+        path
+        for name in ("agent", "authority", "firmware_shims", "hsm", "pkenroll")
+        for path in (ROOT / name).rglob("*.py")
+    ]
+    nodes = (node for path in files for node in ast.walk(ast.parse(path.read_text())))
+    texts = "\n".join(
+        node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    quoted = re.findall(r"(?m)^\| `([^`]+)` \|", (ROOT / "docs/errors.md").read_text())
+    assert len(quoted) > 25
+    assert [message for message in quoted if message not in texts] == []
+
+
 def test_every_command_takes_json():
     lacking = [
         c.command_path for c in reference.commands() if not any("--json" in p.opts for p in c.command.params)
@@ -64,8 +80,8 @@ def test_every_test_that_the_manual_names_exists():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_page_is_linked_and_its_links_lead_somewhere(page):
-    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
+    assert page == PAGES[0] or f"({page.relative_to(ROOT)})" in PAGES[0].read_text()
     for file, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
         target = page.parent / (file or page.name)
-        headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text(errors="replace"))
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
