@@ -74,19 +74,18 @@ def interrupt(transport: Any, report: Callable[[str], None]) -> None:
 
 def soft_reset(transport: Any, report: Callable[[str], None]) -> None:
     """From the raw REPL and back to it. boot.py runs in between, and may mount the file system."""
-
-    def prompts_within(seconds: float) -> bool:
-        nonlocal heard
-        deadline = time.monotonic() + seconds
-        while _PROMPT not in heard and time.monotonic() < deadline:
-            heard = heard[-len(_PROMPT) :] + transport.read_until(1, b"\n", timeout_overall=ENTER_TIMEOUT)
-        return _PROMPT in heard
-
-    heard = b""
     transport.serial.write(_SOFT_RESET)
-    if prompts_within(ENTER_TIMEOUT):
-        return
-    report("waiting for the board's boot.py to end")
-    if not prompts_within(BOOT_TIMEOUT):
-        report("interrupting boot.py, which has not ended")
-        interrupt(transport, report)
+    heard = _listen(transport, b"", ENTER_TIMEOUT)
+    if _PROMPT not in heard:
+        report("waiting for the board's boot.py to end")
+        if _PROMPT not in _listen(transport, heard, BOOT_TIMEOUT):
+            report("interrupting boot.py, which has not ended")
+            interrupt(transport, report)
+
+
+def _listen(transport: Any, heard: bytes, seconds: float) -> bytes:
+    """The last of what the board says, until its prompt or for so long."""
+    deadline = time.monotonic() + seconds
+    while _PROMPT not in heard and time.monotonic() < deadline:
+        heard = heard[-len(_PROMPT) :] + transport.read_until(1, b"\n", timeout_overall=ENTER_TIMEOUT)
+    return heard

@@ -8,9 +8,11 @@ import ast
 import builtins
 from collections.abc import Iterator
 from pathlib import Path
-from textwrap import indent
+from typing import cast
 
 from . import sources
+from .paging import page_out
+from .pooling import pool_texts
 from .scopes import Renamer, Symbol, bound_names
 from .subset import check_module, reassigned
 
@@ -23,6 +25,11 @@ _EXPORTS = (
     ("agent.device.store", "read_map"),
     ("firmware_shims.flash", "Record"),
 )
+# An application imports the errors that it catches from these, as on a host: where from, and their source.
+_ERRORS = {
+    Path("hsm/__init__.py"): Path("hsm/errors.py"),
+    Path("agent/core/errors.py"): Path("agent/core/errors.py"),
+}
 # These stay modules: the kernels, which a board then runs as they are tested, and what is seldom loaded.
 _KERNEL_PACKAGES = ("firmware_shims.mlkem", "firmware_shims.p256")
 _APART = (
@@ -44,11 +51,30 @@ def link(texts: dict[Path, str]) -> dict[Path, str]:
         for path, text in texts.items()
         if _module(path) in _APART or _module(path).startswith(_KERNEL_PACKAGES)
     }
-    program = Program({path: text for path, text in texts.items() if path not in apart})
+    merged = {path: text for path, text in texts.items() if path not in apart}
+    apart |= {facade: _importing_classes(home, texts[home]) for facade, home in _ERRORS.items()}
+    program = Program(merged)
     for symbol in _EXPORTS:
         program.offer(symbol)
     linked = {path: program.redirect_imports(path, text) for path, text in apart.items()}
-    return linked | {Path(*_MERGED.split("."), "__init__.py"): program.merge()}
+    statements = program.merge()
+    if any(module == "agent.core.acme.flow" for module, _ in statements):  # only this role needs more
+        groups = page_out(statements, program.offered_names())
+        groups["__init__"] = pool_texts(groups["__init__"])
+    else:
+        groups = {"__init__": [statement for _, statement in statements]}
+    return linked | {
+        Path(*_MERGED.split("."), f"{name}.py"): text_of(group) for name, group in groups.items()
+    }
+
+
+def _importing_classes(path: Path, text: str) -> str:
+    names = [node.name for node in ast.parse(text).body if isinstance(node, ast.ClassDef)]
+    return f"from {_module(path)} import {', '.join(names)}\n"
+
+
+def text_of(statements: list[ast.stmt]) -> str:
+    return ast.unparse(ast.fix_missing_locations(ast.Module(statements, []))) + "\n"
 
 
 def _module(path: Path) -> str:
@@ -98,19 +124,24 @@ class Program:
                 )
         return "\n".join(lines)
 
-    def merge(self) -> str:
-        """Each module's statements after those of the modules that it imports."""
+    def offered_names(self) -> set[str]:
+        return {str(self._spell(symbol)) for symbol in self._offered.values()}
+
+    def merge(self) -> list[tuple[str, ast.stmt]]:
+        """Each module's statements, with its name, after those of the modules that it imports."""
         body = []
         for module in self._in_order(sorted(self._trees), set()):
             renamer = Renamer(module, self._resolve, self._spell, set(self._trees))
-            body += [line for statement in self._trees[module].body for line in _renamed(statement, renamer)]
+            body += [(module, new) for old in self._trees[module].body for new in _renamed(old, renamer)]
         spelt = {name: str(self._spell(symbol)) for name, symbol in self._offered.items()}
+        aliases = [f"{name} = {merged}" for name, merged in spelt.items() if name != merged]
         imports = [
             f"from {module} import {member} as {name}" if member else f"import {module} as {name}"
             for (module, member), name in self._names.items()
             if module not in self._trees
         ]
-        return "\n".join([*imports, *body, *(f"{a} = {b}" for a, b in spelt.items() if a != b), ""])
+        before, after = ([("", ast.parse(line).body[0]) for line in lines] for lines in (imports, aliases))
+        return before + body + after
 
     def _import(self, name: str, module: str, member: str, user: ast.Module) -> str:
         if module not in self._trees:
@@ -187,14 +218,16 @@ class Program:
         return self._names[symbol]
 
 
-def _renamed(statement: ast.stmt, renamer: Renamer) -> Iterator[str]:
+def _renamed(statement: ast.stmt, renamer: Renamer) -> list[ast.stmt]:
     """A definition whose name is taken is made under that name inside a class, and then taken out."""
-    own = getattr(statement, "name", None)
+    own = getattr(statement, "name", "")
     statement = renamer.visit(statement)
-    merged = getattr(statement, "name", None)
-    if merged != own and isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
-        statement.name = str(own)
-        yield f"class {merged}:\n" + indent(ast.unparse(ast.fix_missing_locations(statement)), "    ")
-        yield f"{merged} = {merged}.{own}"
-    else:
-        yield ast.unparse(ast.fix_missing_locations(statement))
+    if (
+        not isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef)
+        or statement.name == own
+    ):
+        return [statement]
+    merged, statement.name = statement.name, own
+    wrapper, unwrapping = ast.parse(f"class {merged}: pass\n{merged} = {merged}.{own}").body
+    cast(ast.ClassDef, wrapper).body = [statement]
+    return [wrapper, unwrapping]

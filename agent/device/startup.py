@@ -15,20 +15,29 @@ if TYPE_CHECKING:
 
 APPLICATION = "user_main.py"
 
+_PACKING = 4096  # bytes allocated between collections
+
 _device: "Device | None" = None
 _queue: object = None
 
 
 def _load() -> Device:
     """Load all that stays for good, now: later the heap may have no gap for it, and the C stack no room."""
-    for kernel in ("p256", "mlkem"):
-        gc.collect()  # or what lasts is strewn among garbage, and no large gap stays
-        try:
-            __import__("firmware_shims." + kernel)
-        except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
-            pass
-    gc.collect()
-    return Device(os.getcwd().rstrip("/") + "/pkenroll")
+    collector: "Any" = gc
+    threshold = collector.threshold()
+    # Unless the collector runs often, what lasts is strewn among garbage, and no large gap stays.
+    collector.collect()
+    collector.threshold(_PACKING)
+    try:
+        for kernel in ("p256", "mlkem"):
+            try:
+                __import__("firmware_shims." + kernel)
+            except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
+                pass
+        return Device(os.getcwd().rstrip("/") + "/pkenroll")
+    finally:
+        collector.threshold(threshold)
+        collector.collect()
 
 
 def start() -> Device:

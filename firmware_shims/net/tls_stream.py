@@ -16,12 +16,33 @@ if TYPE_CHECKING:
 
 TIMEOUT = 60  # seconds to shake hands and send, and again to read the reply
 
+_INPUT_BUFFER = 17408  # bytes, a little more than mbedTLS takes
+_OUTPUT_BUFFER = 4608
+_BLOCK = 16  # bytes, the unit of a board's heap
+_LARGE_GAP = 192  # blocks
+_MOST_BLOCKS = 3000
 _READ_SIZE = 256
 _PAUSE = 0.005
 
 
+def _fill_small_gaps() -> None:
+    """Make garbage until the first free block of the heap lies in a large gap.
+
+    MicroPython searches from that block for each allocation, and a handshake makes tens of thousands. Past a
+    few small gaps and much code, the searching takes five times as long as the cryptography.
+    """
+    gc.collect()
+    previous = in_a_row = 0
+    for _ in range(_MOST_BLOCKS):
+        address = id((previous,))
+        in_a_row = in_a_row + 1 if address == previous + _BLOCK else 0
+        if in_a_row == _LARGE_GAP:
+            return
+        previous = address
+
+
 class TlsStream:
-    """`roots` are DER. `reserve` bytes of heap are held between connections, so that TLS finds one piece.
+    """`roots` are DER. `reserve` bytes of heap are held between connections, so that TLS finds room.
 
     A certificate that does not verify is a ValueError, and any other failure an OSError.
     """
@@ -29,7 +50,7 @@ class TlsStream:
     def __init__(self, roots: "list[bytes]", reserve: int) -> None:
         self._roots = roots
         self._size = reserve
-        self._reserve: "bytearray | None" = None
+        self._reserve: "list[bytearray] | None" = None
         self._socket: "Any" = None
         self._tls: "Any" = None
         self._peer: "tuple[str, int] | None" = None
@@ -38,6 +59,7 @@ class TlsStream:
 
     async def send(self, host: str, port: int, head: bytes, body: bytes) -> None:
         """On the open connection if it leads there and is sound, else on a new one."""
+        gc.collect()  # or what outlasts this exchange is strewn among its garbage, and no large gap stays
         # A server that has something to say between requests is hanging up.
         if self._peer == (host, port) and not events(self._socket, select.POLLIN):
             try:
@@ -73,16 +95,21 @@ class TlsStream:
         self.close()
         gc.collect()
         try:
-            self._reserve = self._reserve or bytearray(self._size)
+            # Only mbedTLS's input buffer needs a large gap, so what follows it may lie anywhere.
+            self._reserve = reserve = self._reserve or []
+            while (left := self._size - sum(map(len, reserve))) > 0:
+                reserve.append(bytearray(min(left, _OUTPUT_BUFFER if reserve else _INPUT_BUFFER)))
         except MemoryError:
             pass
 
     async def _open(self, host: str, port: int, head: bytes, body: bytes) -> None:
         await self._connect(host, port)
-        await self._write(head, body)
+        await self._write(head, body, bool(self._size))
 
     async def _connect(self, host: str, port: int) -> None:
         tls: "Any" = __import__("tls")
+        if self._reserve:
+            del self._reserve[1:]  # the large piece stays until nothing else can take its place
         self._socket = await connect(host, port)
         context = tls.SSLContext(tls.PROTOCOL_TLS_CLIENT)
         context.verify_mode = tls.CERT_REQUIRED
@@ -93,12 +120,15 @@ class TlsStream:
         self._tls = context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
         self._peer = (host, port)
 
-    async def _write(self, head: bytes, body: bytes) -> None:
+    async def _write(self, head: bytes, body: bytes, shakes_hands_in_heap: bool = False) -> None:
         self._since = None
         for piece in (head, body):
             left = memoryview(piece)
             while left:
+                if shakes_hands_in_heap and events(self._socket, select.POLLIN):
+                    _fill_small_gaps()
                 written = self._tls.write(left)
+                shakes_hands_in_heap = shakes_hands_in_heap and not written
                 left = left[written or 0 :]
                 await self._pause(not written)
         self._since = None

@@ -25,17 +25,23 @@ APPLICATION = """
     device, renewals = start(), []
     print("started:", time.ticks_ms())
     device.on_renewal(lambda: renewals.append(time.ticks_ms()))
+    stand_in = 0  # a real board's socket module is in its firmware, and takes no heap
     if "socket.mpy" in os.listdir("lib"):
-        device.set_time(__import__("socket").host_time())
+        gc.collect()
+        stand_in = gc.mem_free()
+        now = __import__("socket").host_time()
+        gc.collect()
+        stand_in -= gc.mem_free()
+        device.set_time(now)
     gc.collect()
-    lowest = gc.mem_free()
+    lowest = gc.mem_free() + stand_in
     print("idle:", lowest)
 
     # A timer's callback runs between any two bytecodes, and so sees the heap in the middle of an operation.
     def sample(timer):
         global lowest
         gc.collect()
-        lowest = min(lowest, gc.mem_free())
+        lowest = min(lowest, gc.mem_free() + stand_in)
         timer.init(mode=timer.ONE_SHOT, period={period}, callback=sample)
 
     async def main():
@@ -101,7 +107,7 @@ def measure(role, keys):
         image = pico.snapshot()
         figures = enroll(site, pico, image, keys, 0) | {"stack": pico.stack(), "verbs": verb_times(pico)}
         figures["connected"] = next((event["ms"] for event in pico.trace("connect")), None)
-        return figures | {"lowest": enroll(site, pico, image, keys, 5 if role == "relayed" else 20)["lowest"]}
+        return figures | {"lowest": enroll(site, pico, image, keys, 5 if role == "relayed" else 40)["lowest"]}
 
 
 def _time_row(work, ms, bound, note=""):

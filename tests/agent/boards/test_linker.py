@@ -1,5 +1,6 @@
 import ast
 import builtins
+import shutil
 import symtable
 import textwrap
 from pathlib import Path
@@ -9,6 +10,8 @@ import pytest
 import board_configs
 from agent.boards import Features, linker, sources
 from agent.boards.bundle import modules
+from agent.boards.paging import PAGED, page_out
+from agent.boards.pooling import pool_texts
 from tests.support.boards import bundle, run_script
 
 MODULES = {
@@ -50,7 +53,7 @@ def merged(texts, *offered):
     program = linker.Program({Path(name): textwrap.dedent(text) for name, text in texts.items()})
     for name in offered:
         program.offer(("p.b", name))
-    return program.merge()
+    return linker.text_of([statement for _, statement in program.merge()])
 
 
 def test_merged_modules_do_what_they_did_apart():
@@ -105,12 +108,78 @@ def test_no_linked_module_uses_a_name_that_it_lacks(link):
     board, more = board_configs.load("esp32"), frozenset({"http-01", "ntp"} if link == "https" else ())
     parts = Features(("p256", "ml-kem-768"), link, True, more).parts(board)
     texts = linker.link(sources.gather(modules(board, parts)))
-    scope = symtable.symtable(texts[Path("agent/device/__init__.py")], "merged", "exec")
-    defined = {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_local()}
-    assert globals_used(scope) - defined - {*dir(builtins), "__class__"} == set()
-    for node in (node for text in texts.values() for node in ast.walk(ast.parse(text))):
-        if isinstance(node, ast.ImportFrom) and node.module == "agent.device":
-            assert {alias.name for alias in node.names} <= defined
+    own = {path.stem: text for path, text in texts.items() if path.parent.name == "device"}
+    scopes = {name: symtable.symtable(text, name, "exec") for name, text in own.items()}
+    defined = {
+        name: {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_local()}
+        for name, scope in scopes.items()
+    }
+    for name, text in own.items():
+        assert globals_used(scopes[name]) - defined[name] - {*dir(builtins), "__class__"} == set(), name
+        for node in ast.walk(ast.parse(text)):
+            match node:
+                case ast.ImportFrom("agent.device" | None, names):
+                    assert {alias.name for alias in names} <= defined["__init__"], name
+                case ast.Attribute(ast.Call(ast.Name("_page"), [page]), function):
+                    stem = eval(ast.unparse(page), {"_TEXTS": pool_of(text)})
+                    assert function in defined[stem], name
+
+
+def pool_of(text):
+    first = ast.parse(text).body[0]
+    return first.value.value if isinstance(first, ast.Assign) else ""
+
+
+def test_every_paged_module_exists_and_its_page_is_forgotten_after_use(tmp_path):
+    script = """
+        import sys, agent.device
+        for name in data:
+            agent.device._page(name)
+        report([name for name in data if name in dir(agent.device) or "agent.device." + name in sys.modules])
+    """
+    pages = [module.rpartition(".")[2] + "_page" for module in PAGED]
+    assert run_script(tmp_path, bundle("p256", "https", more=("ntp",)), script, pages) == [[]]
+
+
+def test_a_damaged_page_does_not_stop_the_application_from_starting(tmp_path):
+    built = shutil.copytree(bundle("p256", "https", more=("ntp",)), tmp_path / "built")
+    (built / "lib/agent/device/checks_page.mpy").write_bytes(b"damaged")
+    assert run_script(tmp_path, built, "from agent.device import start\nreport(callable(start))") == [True]
+
+
+def test_a_function_that_uses_a_changing_global_is_not_paged():
+    text = "seen = 0\ndef note():\n global seen\n seen += 1\ndef read(): return seen\ndef pure(): return 1"
+    groups = page_out([(PAGED[0], statement) for statement in ast.parse(text).body], set())
+    assert [statement.name for statement in groups["checks_page"]] == ["pure"]
+
+
+def test_pooled_texts_read_as_they_did_and_a_handler_of_memory_errors_keeps_its_own():
+    text = """
+        def greet(name, ending="a default that is long"):
+            try:
+                return "où est le café, " + name + "le café, s'il vous plaît", ending
+            except MemoryError:
+                return "there is no memory left"
+    """
+    pooled, before, after = linker.text_of(pool_texts(ast.parse(textwrap.dedent(text)).body)), {}, {}
+    exec(textwrap.dedent(text), before)
+    exec(pooled, after)
+    assert after["greet"]("Ada") == before["greet"]("Ada")
+    assert "return 'there is no memory left'" in pooled
+    assert pooled.count("_TEXTS[") == 2
+
+
+def test_an_application_catches_errors_by_the_names_that_a_host_has(tmp_path):
+    script = """
+        from agent.core.errors import ConfigError, EnrollError
+        from agent.device import Device
+        from hsm import DecryptionError, HsmError
+        try:
+            Device("nowhere")
+        except ConfigError as error:
+            report((isinstance(error, EnrollError), issubclass(DecryptionError, HsmError)))
+    """
+    assert run_script(tmp_path, bundle(), script) == [(True, True)]
 
 
 def test_the_modules_that_stay_apart_load_beside_the_merged_one(tmp_path):

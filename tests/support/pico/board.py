@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import struct
 import subprocess
 import textwrap
@@ -22,6 +23,7 @@ PATIENCE = 600  # seconds, for a machine that is very busy
 
 _HERE = Path(__file__).parent
 _COMPONENT = CACHE / "pico"
+_FAILED = re.compile("^(Traceback|pkenroll: )", re.MULTILINE)
 _RESET = 10  # the emulator's exit status
 _FLASH_BASE, _FLASH_SIZE = 0x10000000, 2 << 20
 
@@ -126,12 +128,12 @@ class Pico:
         return "\n".join(line for line in lines if not line.startswith("#<"))
 
     def expect(self, text, count=1):
-        """Wait until it has printed `text` so many times, and return the rest of that line."""
+        """Wait for the `count`th `text`, and return the rest of that line. No error may come first."""
 
         def rests():
             is_on, printed = self.is_on, self.printed()
             found = [rest for rest in printed.split(text)[1:] if "\n" in rest][count - 1 :]
-            assert found or (is_on and "Traceback" not in printed), (printed, self.trace("end"))
+            assert found or (is_on and not _FAILED.search(printed)), (printed, self.trace("end"))
             return found
 
         return wait_until(rests, self.printed, PATIENCE, pause=0.2)[0].partition("\n")[0].strip()
