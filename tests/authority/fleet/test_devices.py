@@ -7,6 +7,7 @@ import io
 import random
 import re
 import subprocess
+import threading
 from types import SimpleNamespace
 
 import click
@@ -20,7 +21,7 @@ from authority.admin.fleet.search import Search
 from authority.context import Authority
 from authority.errors import UsageError
 from authority.pki.identifiers import parse_id
-from authority.storage import schema, statements
+from authority.storage import device_records, schema, statements
 from tests.support import pkenroll, released
 from tests.support.ca import Dns, validation
 from tests.support.ca_client import Client, Key, certificate_id, member, race
@@ -196,15 +197,25 @@ def test_blocks_and_revocations_show_until_a_new_certificate_comes(empty, comman
     assert named(command(empty, "devices", "--all", "--json")) == [other, NAME]
 
 
-def test_a_revocation_that_races_the_other_keys_issuance_is_not_lost(empty, command):
-    client, kem = member(empty, "*.plant.example"), Key("ml-kem-768")
-    twin = client.twin()
-    for number in range(15):
-        name = f"pump-{number}.plant.example"
-        signing, order = client.enroll(name), client.order(name, key=kem)
-        order.prove_all()
-        race(order.finalize, functools.partial(twin.revoke, signing))
-    assert command(empty, "devices", "--counts", "--json")["counts"]["revoked"] == 15
+def test_a_revocation_that_races_a_renewal_leaves_the_device_current(empty, device, monkeypatch):
+    client, store = member(empty, NAME), device_records._store_summary
+    old, order, twin = client.enroll(NAME), client.order(NAME), client.twin()
+    has_read, has_renewed = threading.Event(), threading.Event()
+
+    def slowly(connection, row):
+        if not has_read.is_set():
+            has_read.set()
+            has_renewed.wait(0.5)  # in vain, if the revocation holds the device's row
+        store(connection, row)
+
+    def renew():
+        has_read.wait(60)
+        order.certificate(Key().csr(NAME[4:]))
+        has_renewed.set()
+
+    monkeypatch.setattr(device_records, "_store_summary", slowly)
+    assert race(lambda: twin.revoke(old), renew)[0].status == 200
+    assert device(empty, NAME)["state"] == "current"
 
 
 def test_a_revoked_issuers_devices_are_revoked_until_they_renew(empty, command):
