@@ -141,7 +141,17 @@ def _provision(
             )
         # The key is stored before it is certified, so a second try certifies the same one.
         settings = settings | {"x5c": certify(repl.value(f"provisioning.attestation_key('{STATE}')"), wanted)}
+    elif "x5c" in settings:
+        # The CA takes no factory certificate for a name that it has certified, and that key has no copy.
+        form = settings["attestation_key"][:2]
+        if repl.value(f"'x5c' in {_STORED} and {_STORED}['attestation_key'][:2] != {form!r}"):
+            raise ConfigError(
+                "the board has made an attestation key, which the factory key would replace for good.\n"
+                "Leave out --factory-key, or erase the board first"
+            )
     elif repl.value(f"'x5c' in {_STORED}") and not set(wanted) <= set(_stored(repl, "identifiers")):
-        raise ConfigError("the board's attestation key was certified for other identifiers.\nAdd --attest")
+        raise ConfigError(
+            "the board's attestation key was certified for other identifiers.\nAdd --attest, or --factory-key"
+        )
     repl.assign("_s", cbor.dumps(settings))
     repl.run(f"_s = provisioning.decode(_s)\nprovisioning.provision('{STATE}', _s)\ndel _s")

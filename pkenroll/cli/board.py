@@ -109,6 +109,10 @@ def build(
 @click.option("--wifi-password-file", type=_FILE, help="The network's password.")
 @click.option("--attest", is_flag=True, help="Have the board make an attestation key, and get it certified.")
 @click.option("--replace", is_flag=True, help="With --attest: revoke another key that has the identifier.")
+@click.option(
+    "--factory-key", metavar="FILE", help="Attest with this P-256 key, which is copied to the board."
+)
+@click.option("--factory-chain", type=_FILE, help="The factory key's certificate, and that one's issuers.")
 @certifier_options
 @click.option("--eab-kid", metavar="KID", help="Standalone: the invitation's identifier.")
 @click.option("--eab-key-file", type=_FILE, help="Standalone: its key, or the JSON from `ca invite --json`.")

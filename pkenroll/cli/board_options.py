@@ -12,6 +12,7 @@ import click
 
 from agent.boards import Features, mbedtls, relayed_settings, standalone_settings
 from agent.boards.bundle import board_key_types
+from agent.boards.factory import factory_settings
 from agent.boards.flash import Provisioning
 from agent.core.errors import ConfigError, EnrollError
 from agent.host.names import parse_identifiers, read_invitation
@@ -37,6 +38,8 @@ _NEEDS = {
     "replace": "attest",
     "ca_dir": "attest",
     "station_file": "attest",
+    "factory_key": "factory_chain",
+    "factory_chain": "factory_key",
 }
 _UART_NAMES = {"tx": "tx", "rx": "rx", "baud": "baudrate", "baudrate": "baudrate"}
 _NTP_PORT = 123
@@ -74,13 +77,16 @@ def provisioning_from(board: Board, given: _Given) -> Provisioning | None:
     _check(role, given)
     link = "https" if role == "standalone" else "tcp" if given["gateway"] else "serial"
     more = frozenset(name.replace("_", "-") for name in ("http_01", "ntp") if given[name])
-    features = Features(given["key_type"] or "p256", link, given["attest"], more)
+    if given["attest"] and given["factory_key"]:
+        raise click.UsageError("give --attest or --factory-key, not both")
+    factory = factory_settings(given["factory_key"], given["factory_chain"]) if given["factory_key"] else {}
+    features = Features(given["key_type"] or "p256", link, given["attest"] or bool(factory), more)
     wifi = _wifi(given, "wifi" in features.parts(board))
     for_role = (_standalone if role == "standalone" else _relayed)(board, features.key_type, given)
 
     def settings(serial: str) -> dict[str, Any]:
         identifiers = parse_identifiers(text.replace("{serial}", serial) for text in given["id"])
-        return for_role(serial, identifiers) | {"wifi": wifi}
+        return for_role(serial, identifiers) | {"wifi": wifi} | factory
 
     certify = None
     if given["attest"]:
