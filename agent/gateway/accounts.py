@@ -101,6 +101,9 @@ class GatewayAccounts:
         if self._file is None:
             raise ConfigError("only a new account can redeem it, so name a new key in account_key")
         file = account_keys.invitation_key(self._file, self._settings.invitation[0])
+        for known in self._known:
+            if known.note == str(file):  # the CA does not show which invitation made an account
+                return known
         account_keys.make_key(file)
         self._warn(f"made an account key for the new invitation, {file}; a fleet's gateways share it")
         self._known.append(account := self._open(str(file)))

@@ -70,6 +70,7 @@ class Accounts:
             self.known.append(unused)
         notes.set(**{unused.note: None})
         await unused.url()
+        notes.set(redeemed=invitation[0])  # also if the account was there already
         return unused
 
     async def enroll(self, holder: "Holder", request: "Request", notes: "Notes") -> "list[bytes]":

@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import authority
+from agent.core.acme import flow, invitations
 from tests.support import pkenroll
 from tests.support.link import SteppedClock
 
@@ -101,6 +102,24 @@ def test_a_later_invitation_adds_names_and_costs_none_even_after_it_leaves_the_s
     simulation.use_invitation(simulation.ca.invitation.kid, simulation.ca.invitation.key)
     renew_all(simulation, clock, 4)
     assert len(simulation.events("failed")) == 6
+
+
+def test_a_ca_that_does_not_show_invitations_gets_no_more_orders_with_each_denial(
+    simulation, clock, monkeypatch
+):
+    enroll(simulation, 1)
+    invite(simulation, "dns:*.other.example")
+    simulation.wait_until_enrolled([simulation.add_device(link="serial", identifiers=[OTHER])])
+    tried, real = [], flow.enroll
+    monkeypatch.setattr(invitations, "invitation_of", lambda _: None)
+    monkeypatch.setattr(flow, "enroll", lambda account, *rest: tried.append(account) or real(account, *rest))
+    simulation.restart_gateway()
+    simulation.add_device(link="serial", identifiers=["dns:pump.denied.example"])
+    simulation.wait_for("failed")
+    clock.settle(3)
+    clock.advance(120)
+    simulation.wait_for("failed", count=2)
+    assert len(set(tried)) == len(account_keys(simulation)) == 2
 
 
 def test_an_invitation_that_the_ca_refuses_is_reported_and_harms_no_other_device(simulation, clock):
