@@ -1,0 +1,1 @@
+"""Proving an email address (RFC 8823). It loads only for an order that names one."""
