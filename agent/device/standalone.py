@@ -10,9 +10,8 @@ from agent.core.acme.notes import Notes
 from agent.core.acme.replies import Problem
 from agent.core.acme.request import Request
 from agent.core.acme.session import Session
-from agent.core.errors import EnrollError, describe
+from agent.core.errors import describe
 from firmware_shims.flash import Record
-from hsm import HsmError
 
 from .accounts import BoardAccounts, forget_accounts
 from .attempts import Attempts
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
     from .slot import KeySlot
 
 MEMORY_TRIES = 4
+# Counted while the other key is well. More would stretch that key's retries, should the CA go away.
+MAX_LONE_FAILURES = 13
 
 # All in seconds. A fleet that is powered up together must not call the CA together.
 FIRST_START_SPREAD = 2
@@ -103,6 +104,8 @@ class Standalone:
             self._report_error(None)
         except Exception as error:
             attempts.failures += 1
+            if self._healthy_wait:
+                attempts.failures = min(attempts.failures, MAX_LONE_FAILURES)
             self._report_error(describe(error))
             asked = getattr(error, "retry_after", 0)
             history = schedule.History(failures=attempts.failures, retry_after=asked)
@@ -117,7 +120,7 @@ class Standalone:
         while True:
             gc.collect()
             try:
-                return await self._converse()
+                return await self._converse(tries)
             except MemoryError:
                 tries -= 1  # the order is noted, so the next try goes on from there, in a cleared heap
                 if not tries:
@@ -125,7 +128,8 @@ class Standalone:
             finally:
                 self._http.close()
 
-    async def _converse(self) -> int:
+    async def _converse(self, turn: int) -> int:
+        """The keys take turns to go first, so that one for which the heap is too small stops no other."""
         if self._notes.get("ca") != self._ca["url"]:
             for notes in self._key_notes:
                 notes.set(order=None)
@@ -134,12 +138,14 @@ class Standalone:
         session = Session(self._ca["url"], self._http, self.clock, self._notes)
         waits: "list[int]" = []
         failure: "Exception | None" = None
-        for at, slot in enumerate(self._slots):
+        for step in range(len(self._slots)):
+            at = (turn + step) % len(self._slots)
             try:
-                waits.append(await self._renew_if_due(session, slot, self._key_notes[at]))
+                waits.append(await self._renew_if_due(session, self._slots[at], self._key_notes[at]))
                 self._healthy_wait = min(waits)
-            except (EnrollError, HsmError) as error:
-                if session.ca_time is None:  # the CA is away, and would be for the other key too
+            except Exception as error:
+                # Without a time the CA is away, and would be for the other key too.
+                if session.ca_time is None or isinstance(error, MemoryError):
                     raise
                 failure = failure or error
         self.clock.raise_floor(session.ca_time)
