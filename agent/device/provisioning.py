@@ -78,4 +78,13 @@ def provision(folder: str, changed: "dict[str, Any]") -> None:
     prepare(folder, settings)
     if "ca" in settings:
         settings["account_key"] = settings.get("account_key") or _new_key()
+        _forget_attempts(Record(folder + "/notes"))
     _save(record, settings)
+
+
+def _forget_attempts(record: Record) -> None:
+    """A sleeping board must not sit out a wait that was for other settings."""
+    notes = read_map(record)
+    if notes.pop("attempt", None):
+        notes.pop("failures", None)
+        record.write([cbor.dumps(notes)])
