@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from agent.core.errors import ConfigError, EnrollError
+from agent.core.holder.key_set import key_set
 from board_configs import Board
 from hsm.algorithms import algorithm
 
@@ -59,16 +60,10 @@ class Features:
 
 def board_key_types(given: str | Sequence[str]) -> tuple[str, ...]:
     """The usual names of one key type or of two, in their order."""
-    kinds = [algorithm(text) for text in ([given] if isinstance(given, str) else given)]
-    names = tuple(kind.name for kind in kinds)
+    names = key_set(given)
     for name in names:
         if name not in KEY_TYPES:
             raise ConfigError(f"a board cannot hold {name} keys.\nUse one of: {', '.join(KEY_TYPES)}")
-    if not kinds or len({kind.family for kind in kinds}) < len(kinds):
-        raise ConfigError(
-            f"a board holds one signing key, one KEM key or one of each, not [{', '.join(names)}].\n"
-            "Give --key-type once, or twice as in: --key-type p256 --key-type ml-kem-768"
-        )
     return names
 
 

@@ -14,7 +14,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-TIMEOUT = 60  # seconds to shake hands and send, and again to read the reply
+# Seconds to shake hands and send, and again to read the reply. The reply to a POST gets twice as long,
+# because a CA may validate or sign first, and stop if we hang up.
+TIMEOUT = 60
 
 _INPUT_BUFFER = 17408  # bytes, a little more than mbedTLS takes
 _OUTPUT_BUFFER = 4608
@@ -55,6 +57,7 @@ class TlsStream:
         self._tls: "Any" = None
         self._peer: "tuple[str, int] | None" = None
         self._since: "int | None" = None
+        self._limit = TIMEOUT
         self.rest()
 
     async def send(self, host: str, port: int, head: bytes, body: bytes) -> None:
@@ -121,7 +124,7 @@ class TlsStream:
         self._peer = (host, port)
 
     async def _write(self, head: bytes, body: bytes, shakes_hands_in_heap: bool = False) -> None:
-        self._since = None
+        self._since, self._limit = None, TIMEOUT
         for piece in (head, body):
             left = memoryview(piece)
             while left:
@@ -131,12 +134,12 @@ class TlsStream:
                 shakes_hands_in_heap = shakes_hands_in_heap and not written
                 left = left[written or 0 :]
                 await self._pause(not written)
-        self._since = None
+        self._since, self._limit = None, 2 * TIMEOUT if body else TIMEOUT
 
     async def _pause(self, is_stalled: bool) -> None:
         """Let other tasks run, and give up on a slow server. Setting the clock cannot upset this."""
         ticks: "Any" = time
         self._since = self._since or ticks.ticks_ms()
-        if ticks.ticks_diff(ticks.ticks_ms(), self._since) > TIMEOUT * 1000:
+        if ticks.ticks_diff(ticks.ticks_ms(), self._since) > self._limit * 1000:
             raise OSError("no answer in time")
         await asyncio.sleep(_PAUSE if is_stalled else 0)
