@@ -12,6 +12,7 @@ MAX_FORWARDED = 16
 _Scope = dict[str, Any]
 _Application = Callable[[_Scope, Any, Any], Awaitable[None]]
 _Address = ipaddress.IPv4Address | ipaddress.IPv6Address
+_FORWARDING = (b"forwarded", b"via", b"x-forwarded-for", b"x-forwarded-host", b"x-real-ip")
 _HOST = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9.-]+))(?::([0-9]{1,5}))?")
 
 
@@ -29,16 +30,28 @@ class Front:
             await send({"type": "http.response.start", "status": 404, "headers": [(b"content-length", b"0")]})
             await send({"type": "http.response.body"})
             return
+        if not self._may_follow_host(scope, port):
+            scope["headers"] = [(name, value) for name, value in scope["headers"] if name != b"host"]
         if self._settings.proxies and scope.get("client"):
             lines = [
                 value.decode("latin-1") for name, value in scope["headers"] if name == b"x-forwarded-for"
             ]
             scope["client"] = client_address(scope["client"][0], ",".join(lines), self._settings.proxies), 0
-        if self._settings.endpoint.plain_http:
-            # A proxy that is not told to pass the client's Host names this listener, which no client can use.
-            own = b":%d" % port
-            scope["headers"] = [(n, v) for n, v in scope["headers"] if n != b"host" or not v.endswith(own)]
         await self._application(scope, receive, send)
+
+    def _may_follow_host(self, scope: _Scope, port: int) -> bool:
+        """A proxy that is not told to pass on the client's Host names the CA as no client can reach it."""
+        if self._settings.endpoint.plain_http:
+            return not dict(scope["headers"]).get(b"host", b"").endswith(b":%d" % port)
+        if not self._settings.url or not shows_a_proxy(scope):
+            return True
+        peer = _address(scope["client"][0]) if scope.get("client") else None
+        return peer is not None and any(peer in network for network in self._settings.proxies)
+
+
+def shows_a_proxy(scope: _Scope) -> bool:
+    """By default nginx adds no header, but speaks HTTP/1.0, which no ACME client or browser does."""
+    return scope["http_version"] == "1.0" or any(name in _FORWARDING for name, _ in scope["headers"])
 
 
 def client_address(peer: str, forwarded_for: str, proxies: Networks) -> str:

@@ -77,7 +77,7 @@ def serve(folder: Path, listen: str, log_format: str, as_json: bool) -> None:
     """Serve ACME until SIGTERM or Ctrl-C. Prints the directory's URL once it listens."""
     from authority import running
 
-    logs.start(log_format)
+    logs.start(log_format, is_service=True)
     logging.getLogger().handlers = logging.getLogger("pkenroll").handlers  # for the HTTP server's warnings
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -69,6 +69,33 @@ def test_our_agent_enrolls_through_nginx(behind_nginx, tmp_path, name, headers):
     assert [each["identifiers"] for each in ca.certificates()] == [[f"dns:{name}"]]
 
 
+@pytest.mark.parametrize(
+    "headers",
+    ["", "proxy_http_version 1.1; proxy_set_header X-Forwarded-For $remote_addr;"],
+    ids=["nginx's defaults", "HTTP/1.1"],
+)
+def test_a_proxy_from_the_first_release_may_go_on_sending_the_cas_inner_name(
+    start_ca, tmp_path, name, headers
+):
+    ca, port = start_ca(), free_port()
+    ca.restart(f'url = "https://localhost:{port}"')
+    location = f"proxy_pass https://127.0.0.1:{ca.port}; {headers}"
+    with nginx(tmp_path, location=location, port=port) as proxy:
+        client = Client(ca.url, proxy.root)
+        assert client.directory["newOrder"] == f"https://localhost:{port}/new-order"
+        assert client.register(ca.invite(name)).status == 201
+        assert client.enroll(name)
+
+
+def test_a_listed_proxy_passes_on_the_old_host(start_ca):
+    ca = start_ca(hosts=["127.0.0.1", "old.example"])
+    direct = ca.url
+    ca.restart('url = "https://new.example"\nproxies = ["127.0.0.1"]')
+    headers = {"Host": "old.example", "X-Forwarded-For": "192.0.2.1"}
+    directory = Client(direct, ca.root).http("GET", direct, headers=headers).json
+    assert directory["newOrder"] == "https://old.example/new-order"
+
+
 def test_certbot_enrolls_through_nginx(behind_nginx, tmp_path, name):
     ca = behind_nginx()
     invitation = ca.invite(name)
