@@ -83,6 +83,30 @@ def test_flashing_again_keeps_exactly_the_keys_that_are_still_listed(tmp_path, e
     assert [device.chain(name) for name in BOTH] == [chains[name] if name in listed else [] for name in BOTH]
 
 
+def test_no_copy_of_a_key_that_is_no_longer_listed_stays_in_a_file(tmp_path, enrolled):
+    renew(enrolled[0], 1)
+    slot = Device(enrolled[0]).slots[1]
+    asyncio.run(slot.holder.begin("pk-01"))
+    records = [slot.store.staged(), *(slot.store.pairs.read(age)[0] for age in (0, 1))]
+    provision_relayed(tmp_path, "p256")
+    files = [path.read_bytes() for path in tmp_path.rglob("data")]
+    assert [any(record in content for content in files) for record in records] == [False] * 3
+
+
+def test_a_key_is_wiped_after_each_use(tmp_path, enrolled):
+    script = """
+        from agent.device import Device, tls
+        device, secrets = Device("pkenroll"), []
+        open_key, scalar_of = device._backend.open, tls.private_scalar
+        device._backend.open = lambda *args: secrets.append(open_key(*args)) or secrets[-1]
+        tls.private_scalar = lambda record: secrets.append(scalar_of(record)) or secrets[-1]
+        device.sign(b"reading")
+        device.tls_context([data])
+        report([any(secrets[0]._record), any(secrets[1])])
+    """
+    assert run_script(tmp_path, source(), script, ROOT) == [[False, False]]
+
+
 def test_a_board_from_the_first_release_keeps_its_key_when_it_gains_another_before_it(tmp_path):
     unpack(SAMPLE, tmp_path)
     chain = Device(str(tmp_path / "pkenroll")).chain()
