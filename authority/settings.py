@@ -28,13 +28,14 @@ FACTORY_TYPES = ("permanent-identifier", "dns", "ip")
 FACTORY_SOURCES = ("serial-number", "common-name", "alternative-name", "list")
 
 _ORIGIN = r"https://(\[[0-9A-Fa-f:]+\]|[A-Za-z0-9.-]+)(:[0-9]{1,5})?/?"
+_RELAY_TLS = ("starttls", "tls", "none")
 _PURPOSES = {"serverAuth": 1, "clientAuth": 2, "codeSigning": 3, "emailProtection": 4, "ipsecIKE": 17}
 _TOP = (
     *("hosts", "url", "database", "proofs", "require_invitation", "terms_of_service", "metrics"),
     *("omit_device_identifiers", "device_common_names"),
     *("lifetime", "order_lifetime", "crl_lifetime", "crl_url", "crl_listen"),
     *("https_certificate", "https_key", "plain_http", "proxies"),
-    *("profiles", "validation", "limits", "attestation", "factory", "page"),
+    *("profiles", "validation", "limits", "email", "attestation", "factory", "page"),
 )
 
 TEMPLATE = """\
@@ -66,6 +67,12 @@ TEMPLATE = """\
 # roots = ["maker-root.pem"]
 # allow = ["permanent-identifier:PLANT-*"]
 # identifier = "serial-number"         # or common-name, alternative-name or list
+
+# Without this section, no email address is certified. Make the key with: pkenroll ca email dkim
+# [email]
+# domains = ["plant.example"]          # the only domains whose addresses are certified
+# sender = "acme@ca.plant.example"     # mail to it must reach: pkenroll ca email receive
+# relay = "127.0.0.1:25"
 
 # A read-only page about the fleet. Anywhere but on loopback it uses HTTPS, and needs password_file.
 # [page]
@@ -159,6 +166,32 @@ class Page:
 
 
 @dataclass(frozen=True)
+class Email:
+    """Each limit is for 24 hours, and for all replicas together."""
+
+    domains: tuple[str, ...]
+    sender: str
+    relay: tuple[str, int]
+    relay_tls: str
+    relay_trust: Path | None
+    relay_user: str
+    relay_password_file: Path | None
+    dkim_key: Path
+    dkim_selector: str
+    mails_per_address: int
+    mails_per_account: int
+    mails_per_day: int
+
+    @property
+    def sender_domain(self) -> str:
+        return self.sender.partition("@")[2]
+
+    def allows(self, address: str) -> bool:
+        host = address.partition("@")[2]
+        return any(host.endswith(each[1:]) if each[0] == "*" else host == each for each in self.domains)
+
+
+@dataclass(frozen=True)
 class Limits:
     """Each replica counts for itself. Rates are per minute, and a minute's worth may come at once."""
 
@@ -190,6 +223,7 @@ class Settings:
     validation: Validation
     limits: Limits
     attestation: AttestationFiles
+    email: Email | None
     page: Page | None
 
 
@@ -211,6 +245,7 @@ def read(folder: Path) -> Settings:
         require_invitation=top.flag("require_invitation") if "require_invitation" in top else None,
         omit_device_identifiers=top.flag("omit_device_identifiers", False),
         attestation=AttestationFiles.read(top),
+        email=_email(top.table("email", (each.name for each in fields(Email)))) if "email" in top else None,
         page=_page(top.table("page", (each.name for each in fields(Page)))) if "page" in top else None,
         terms_of_service=_url(top, "terms_of_service"),
         metrics=top.address("metrics") if "metrics" in top else None,
@@ -234,7 +269,7 @@ def database_location(text: str, folder: Path) -> str:
 
 def parse_hosts(texts: Iterable[str]) -> tuple[Identifier, ...]:
     hosts = tuple(dict.fromkeys(map(parse_id, texts)))
-    if not hosts or any(host.is_device or host.is_wildcard for host in hosts):
+    if not hosts or any(host.type not in ("dns", "ip") or host.is_wildcard for host in hosts):
         raise UsageError("the CA needs at least one host, and each is a DNS name or an address")
     return hosts
 
@@ -277,6 +312,47 @@ def _page(table: Table) -> Page:
         raise table.error("hosts", f"is wrong: {error}") from None
     password_file = table.path("password_file") if "password_file" in table else None
     return Page(table.address("listen", "127.0.0.1:8444"), password_file, hosts)
+
+
+def _values(table: Table, key: str, kind: str, texts: list[str], example: str) -> tuple[str, ...]:
+    try:
+        if texts:
+            return tuple(parse_id(f"{kind}:{text}").value for text in texts)
+    except UsageError:
+        pass
+    raise table.error(key, f"must be {example}")
+
+
+def _email(table: Table) -> Email:
+    domains = [text.removeprefix("@") for text in table.texts("domains")]
+    (sender,) = _values(table, "sender", "email", [table.text("sender")], "a bare address")
+    if not re.fullmatch("[^+]{1,47}", sender.partition("@")[0]):
+        raise table.error("sender", "must leave room for a tag: no +, and at most 47 characters before the @")
+    relay, user = table.address("relay"), table.text("relay_user", "")
+    is_local = bool(re.fullmatch(r"localhost|::1|127(\.[0-9]+){3}", relay[0]))
+    usual = "tls" if relay[1] == 465 else "none" if is_local else "starttls"
+    tls = table.choice("relay_tls", _RELAY_TLS, usual)
+    if bool(user) != ("relay_password_file" in table) or not user.isascii():
+        raise table.error("relay_user", "and relay_password_file go together, and are in ASCII")
+    if user and tls == "none" and not is_local:
+        raise table.error("relay_tls", "cannot be none: the password would cross the network in the clear")
+    selector = table.text("dkim_selector", "pkenroll")
+    if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9-]{0,62}", selector):
+        raise table.error("dkim_selector", "must be one label of a DNS name")
+    return Email(
+        _values(table, "domains", "dns", domains, 'a list such as ["plant.example", "*.plant.example"]'),
+        sender,
+        relay,
+        tls,
+        table.path("relay_trust") if "relay_trust" in table else None,
+        user,
+        table.path("relay_password_file") if user else None,
+        table.path("dkim_key", "dkim.key"),
+        selector,
+        table.integer("mails_per_address", 10, 1),
+        table.integer("mails_per_account", 50, 1),
+        table.integer("mails_per_day", 1000, 1),
+    )
 
 
 def _plain_crl_url(endpoint: Endpoint, url: str, first: Identifier) -> str:

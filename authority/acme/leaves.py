@@ -1,5 +1,6 @@
 """What a device's certificate holds, within what the issuer's own chain allows."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,8 @@ from typing import NamedTuple
 from cryptography import x509
 
 from ..context import Authority
-from ..errors import Problem, try_later
+from ..errors import Problem, malformed, try_later
+from ..pki import email_usages
 from ..pki.backdating import backdate
 from ..pki.chains import Chain
 from ..pki.constraints import Constraints
@@ -49,9 +51,26 @@ def usable_issuer(ca: Authority) -> tuple[int, Chain]:
 
 def check_order(ca: Authority, identifiers: Sequence[Identifier], profile: str) -> None:
     """Refuse an order whose certificate a verifier would reject."""
+    types = {each.type for each in identifiers if each != POP}
+    if "email" in types and not ca.settings.email:
+        raise Problem("unsupportedIdentifier", "this CA does not certify identifiers of type 'email'")
+    if "email" in types and len(types) > 1:
+        raise malformed("an order for email addresses has no other type of identifier")
     constraints = ca.issuers.chain(ca.issuers.newest()).constraints
     if constraints.limit_orders:
-        _checked_subject(ca, constraints, _named(ca, identifiers), ca.settings.profiles[profile], 0)
+        _checked_subject(ca, constraints, _named(ca, identifiers), _profile(ca, profile, identifiers), 0)
+
+
+def _profile(ca: Authority, name: str, identifiers: Sequence[Identifier]) -> Profile:
+    """A mailbox earns no TLS certificate, unless the operator wrote the profile for email."""
+    profile = ca.settings.profiles[name]
+    if email_usages.PURPOSE in profile.purposes or not any(each.type == "email" for each in identifiers):
+        return profile
+    return dataclasses.replace(profile, key_usage=email_usages.BOTH, purposes=(email_usages.PURPOSE,))
+
+
+def _usages(profile: Profile, key_type: str) -> list[str]:
+    return [usage for usage in profile.key_usage if key_type.startswith(_CAPABLE.get(usage, ""))]
 
 
 def _named(ca: Authority, identifiers: Sequence[Identifier]) -> list[Identifier]:
@@ -78,11 +97,19 @@ def _checked_subject(
 
 
 def sign(
-    ca: Authority, url: str, identifiers: Sequence[Identifier], profile_name: str, key: PublicKey
+    ca: Authority,
+    url: str,
+    identifiers: Sequence[Identifier],
+    profile_name: str,
+    key: PublicKey,
+    csr: bytes = b"",
 ) -> Leaf:
     """`url` is the CA's own."""
     number, chain = usable_issuer(ca)
-    constraints, profile = chain.constraints, ca.settings.profiles[profile_name]
+    constraints, profile = chain.constraints, _profile(ca, profile_name, identifiers)
+    if csr and identifiers[0].type == "email":
+        usages = email_usages.narrowed(_usages(profile, key.kind.name), csr)
+        profile = dataclasses.replace(profile, key_usage=tuple(usages))
     names, serial = _named(ca, identifiers), new_serial()
     name = _checked_subject(ca, constraints, names, profile, serial)  # the issuer may be newer than the order
     start = ca.now() - backdate(profile.lifetime)
@@ -97,7 +124,7 @@ def sign(
 
 @functools.lru_cache(256)
 def _extensions(constraints: Constraints, profile: Profile, key_type: str, crl_url: str) -> tuple[bytes, ...]:
-    usages = [usage for usage in profile.key_usage if key_type.startswith(_CAPABLE.get(usage, ""))]
+    usages = _usages(profile, key_type)
     extensions = [
         # RFC 9935 section 5: an ML-KEM key has keyEncipherment and no other usage.
         key_usage(["keyEncipherment"] if key_type.startswith("ml-kem") else usages or ["digitalSignature"]),

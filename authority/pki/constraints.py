@@ -78,6 +78,11 @@ def _is_within(name: x509.GeneralName, subtree: x509.GeneralName) -> bool:
         # With a leading dot, OpenSSL and Go take it for the names below that domain alone.
         host, domain = name.value.lower(), subtree.value.lower()
         return not domain or host == domain or host.endswith("." + domain.removeprefix("."))
+    if isinstance(name, x509.RFC822Name):
+        # A whole address, every address at one host, or every address below a domain.
+        address, base = name.value.lower(), subtree.value.lower()
+        is_below = base[:1] in ("", ".") and address.endswith(base)
+        return is_below or base in (address, address.partition("@")[2])
     if isinstance(name, x509.DirectoryName):
         prefix = _folded(subtree.value)
         return _folded(name.value)[: len(prefix)] == prefix

@@ -12,6 +12,7 @@ from .identifiers import Identifier
 from .publickeys import PublicKey
 
 _STRONG_HASHES = (hashes.SHA256, hashes.SHA384, hashes.SHA512)
+_CASELESS = (x509.DNSName, x509.RFC822Name)
 UNREADABLE = (
     ValueError,
     TypeError,
@@ -51,7 +52,7 @@ def _check_names(request: x509.CertificateSigningRequest, identifiers: Sequence[
     for extension in request.extensions:
         if isinstance(extension.value, x509.SubjectAlternativeName):
             for name in extension.value:
-                plain = x509.DNSName(name.value.lower()) if isinstance(name, x509.DNSName) else name
+                plain = type(name)(name.value.lower()) if isinstance(name, _CASELESS) else name
                 if plain not in ordered:
                     raise ValueError(f"it asks for a name that the order lacks: {name.value!r}")
                 found.add(ordered[plain])

@@ -15,6 +15,8 @@ DEVICE_TYPES = ("permanent-identifier", "hardware-module")
 
 _LABEL = "[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?"
 _DNS_NAME = re.compile(rf"(?:\*\.)?(?:{_LABEL}\.)*(?![0-9]+\Z){_LABEL}")
+# Not all that RFC 5321 allows: to some mail servers, `!`, `%`, `/` and `|` mean a route, a file or a command.
+_LOCAL_PART = re.compile(r"(?=.{1,64}\Z)\w[\w+'-]*(?:\.[\w+'-]+)*", re.ASCII)
 _OID = re.compile(r"(?:[01]\.[1-3]?[0-9]|2\.(?:0|[1-9][0-9]{0,8}))(?:\.(?:0|[1-9][0-9]{0,38}))*")
 
 
@@ -50,6 +52,8 @@ class Identifier:
     def general_name(self) -> x509.GeneralName:
         if self.type == "dns":
             return x509.DNSName(self.value)
+        if self.type == "email":
+            return x509.RFC822Name(self.value)
         if self.type == "ip":
             return x509.IPAddress(ipaddress.ip_address(self.value))
         serial, _, oid = self.value.partition("/")
@@ -82,6 +86,14 @@ def _ip(value: str) -> str:
     return value
 
 
+def _email(value: str) -> str:
+    """In lower case, or a second spelling would get round a block."""
+    local, _, domain = value.rpartition("@")
+    if not _LOCAL_PART.fullmatch(local) or "*" in domain or "." not in domain:
+        raise ValueError("it is not NAME@DOMAIN, with only ASCII letters, digits and . _ + ' - in NAME")
+    return f"{local.lower()}@{_dns(domain)}"
+
+
 def _permanent(value: str) -> str:
     serial, slash, oid = value.partition("/")
     if not serial or not serial.isprintable() or (slash and not _OID.fullmatch(oid)):
@@ -101,6 +113,7 @@ def _module(value: str) -> str:
 _SYNTAX: dict[str, Callable[[str], str]] = {
     "dns": _dns,
     "ip": _ip,
+    "email": _email,
     "permanent-identifier": _permanent,
     "hardware-module": _module,
 }
@@ -135,10 +148,14 @@ def _typed(text: str) -> tuple[str, str]:
     if not colon or kind not in _SYNTAX:
         value = text.strip()
         kind = "ip" if re.fullmatch(r"[0-9][0-9.*]*|\[?[0-9a-fA-F*]*:[0-9a-fA-F:.*]*\]?", value) else "dns"
+        kind = "email" if "@" in value else kind
     value = value.strip()
     if kind == "ip":
         value = value.strip("[]").lower()
         return kind, value if "*" in value else str(ipaddress.ip_address(value))
+    if kind == "email" and "@" in value:
+        local, _, domain = value.rpartition("@")
+        return kind, f"{local.lower()}@{_typed('dns:' + domain)[1]}"
     if kind == "dns":
         return kind, ".".join(map(_a_label, value.lower().removesuffix(".").split(".")))
     return kind, value
@@ -152,7 +169,10 @@ def _a_label(label: str) -> str:
     return idna.encode(label, uts46=True).decode()
 
 
-_FORMS = "Write dns:NAME, ip:ADDRESS, permanent-identifier:SERIAL[/OID] or hardware-module:SERIAL/OID"
+_FORMS = (
+    "Write dns:NAME, ip:ADDRESS, email:NAME@DOMAIN, permanent-identifier:SERIAL[/OID] "
+    "or hardware-module:SERIAL/OID"
+)
 
 
 def parse_id(text: str) -> Identifier:
@@ -170,7 +190,7 @@ def parse_pattern(text: str) -> str:
             _checked(kind, value)
         elif kind == "ip" and not re.fullmatch(r"[0-9a-f:.*]+", value):
             raise ValueError("it matches no address")
-        elif kind == "dns":
+        elif kind in ("dns", "email"):
             _checked(kind, value.replace("*", "a"))
         elif not value.isprintable():
             raise ValueError("it holds a character that cannot be seen")

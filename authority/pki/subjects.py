@@ -21,7 +21,7 @@ def subject(names: Sequence[Identifier], serial: int, device_common_names: bool)
     if not names:
         return _name(serial_number=f"{serial:x}")
     for name in names:
-        if name.type == "dns" and len(name.value) <= MAX_ATTRIBUTE_BYTES:
+        if name.type in ("dns", "email") and len(name.value) <= MAX_ATTRIBUTE_BYTES:
             return _name(common_name=name.value)
     for name in names:
         if name.type == "permanent-identifier" and _PRINTABLE.fullmatch(name.value):

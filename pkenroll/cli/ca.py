@@ -9,7 +9,7 @@ import click
 
 from hsm.userfiles.settings import parse_address
 
-from . import ca_attestation, ca_keys, ca_operations, ca_recovery, fleet, logs, output
+from . import ca_attestation, ca_email, ca_keys, ca_operations, ca_recovery, fleet, logs, output
 from .ca_options import dir_option, expiry, key_option
 
 
@@ -18,6 +18,7 @@ from .ca_options import dir_option, expiry, key_option
         *ca_operations.COMMANDS,
         *ca_keys.COMMANDS,
         ca_attestation.attestation,
+        ca_email.email,
         fleet.devices,
         fleet.retire,
     ]
