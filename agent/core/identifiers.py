@@ -7,6 +7,7 @@ MAX_IDENTIFIERS = 100
 DEVICE_TYPES = ("permanent-identifier", "hardware-module")
 
 _DIGITS = "0123456789"
+_LABEL = "abcdefghijklmnopqrstuvwxyz-" + _DIGITS
 
 
 def _is_oid(text: str) -> bool:
@@ -19,9 +20,10 @@ def _is_oid(text: str) -> bool:
 def _is_valid(kind: str, value: str) -> bool:
     if kind == "dns":
         name = value[2:] if value.startswith("*.") else value
-        return all(
-            spelt_with(label, "abcdefghijklmnopqrstuvwxyz-" + _DIGITS, 1, 63) for label in name.split(".")
-        )
+        return all(spelt_with(label, _LABEL, 1, 63) for label in name.split("."))
+    if kind == "email":
+        parts = value.split("@")
+        return len(parts) == 2 and all(spelt_with(part, _LABEL + "._+'", 1, 253) for part in parts)
     if kind == "ip":
         return spelt_with(value, "abcdef.:" + _DIGITS, 2, 45)
     parts = value.split("/")

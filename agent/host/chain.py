@@ -13,7 +13,7 @@ from hsm import der
 from .certification_paths import UNREADABLE, is_ca, names_issuer, partial_paths, same_subject, trusted_paths
 
 _SUBJECT_ALT_NAME = der.oid("2.5.29.17")
-_DNS_NAME, _IP_ADDRESS = 0x82, 0x87
+_RFC822_NAME, _DNS_NAME, _IP_ADDRESS = 0x81, 0x82, 0x87
 # RSA with MD2, MD5 or SHA-1, in both its spellings; ECDSA and DSA with SHA-1
 _RETIRED_SIGNATURES = {
     *("1.2.840.113549.1.1.2", "1.2.840.113549.1.1.4", "1.2.840.113549.1.1.5", "1.3.14.3.2.29"),
@@ -123,4 +123,4 @@ def _as_typed(name: bytes) -> str | None:
     value = der.contents(name, name[0])
     if name[0] == _IP_ADDRESS:
         return str(ipaddress.ip_address(value))
-    return value.decode(errors="replace") if name[0] == _DNS_NAME else None
+    return value.decode(errors="replace") if name[0] in (_DNS_NAME, _RFC822_NAME) else None

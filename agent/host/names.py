@@ -11,7 +11,7 @@ from agent.core.encoding import b64url_decode
 from agent.core.errors import ConfigError
 from hsm.userfiles.text import read_text
 
-_TYPES = ("dns", "ip", *identifiers.DEVICE_TYPES)
+_TYPES = ("dns", "ip", "email", *identifiers.DEVICE_TYPES)
 
 _LABELLED = re.compile(r"([\w-]{1,20})\s*[:=]\s*([^\s=]\S*)")
 _TABLE_HEADING = re.compile(r"^\s*Key +Value\s*$", re.MULTILINE)
@@ -28,12 +28,14 @@ def parse_identifier(text: str) -> str:
     kind = kind.strip().lower().replace("_", "-")
     if kind not in _TYPES:
         value = text
-        kind = "ip" if _address(text) else "dns"
+        kind = "ip" if _address(text) else "email" if "@" in text else "dns"
     value = value.strip()
     if kind == "ip":
         value = _address(value) or "?" + value
     elif kind == "dns":
         value = _dns_name(value)
+    elif kind == "email":
+        value = _mailbox(value)
     try:
         identifiers.split(f"{kind}:{value}")
     except ConfigError as error:
@@ -64,6 +66,17 @@ def _dns_name(text: str) -> str:
         return wildcard + idna.encode(name.removeprefix(wildcard), uts46=True).decode()
     except idna.IDNAError:
         return name
+
+
+def _mailbox(text: str) -> str:
+    local, _, domain = re.sub("(?i)^mailto:", "", text).rpartition("@")
+    address = f"{local.lower()}@{_dns_name(domain)}"
+    if not local.isascii() or not re.fullmatch(r"\w[\w+'-]*(\.[\w+'-]+)*@[a-z0-9-]+(\.[a-z0-9-]+)+", address):
+        raise ConfigError(
+            f"{text[:300]!r} is not an identifier.\n"
+            "Write email:NAME@DOMAIN, with only ASCII letters, digits and . _ + ' - in NAME"
+        )
+    return address
 
 
 def read_invitation(file: Path, kid: str | None) -> tuple[str, bytes]:

@@ -26,7 +26,7 @@ from .state.settings import PROOFS, Settings
 
 SERIAL = "{serial}"
 
-_SOLVERS = ("http_01", "webroot", "dns_hook", "tls_alpn_01")
+_SOLVERS = ("http_01", "webroot", "dns_hook", "tls_alpn_01", "email_hook", "email_file")
 
 _BAD_TEXT = (
     # Python keeps an argument's stray bytes as surrogates, which cannot be sent.
@@ -35,7 +35,11 @@ _BAD_TEXT = (
         "[\ud800-\udfff]",
         "is not UTF-8 text",
     ),
-    (("deploy_hook", "dns_hook"), "[\xa0\u200b]", "holds a special space, as from a web page.\nRetype it"),
+    (
+        ("deploy_hook", "dns_hook", "email_hook"),
+        "[\xa0\u200b]",
+        "holds a special space, as from a web page.\nRetype it",
+    ),
 )
 
 
@@ -52,10 +56,10 @@ def _group(table: Table, key: str) -> str:
 
 # option: how it is read from a file
 _OPTIONS: dict[str, Callable[[Table, str], object]] = {
-    **dict.fromkeys(("state", "trust", "eab_key_file", "webroot", "serial_file"), Table.path),
+    **dict.fromkeys(("state", "trust", "eab_key_file", "webroot", "serial_file", "email_file"), Table.path),
     **dict.fromkeys(("name", "ca", "key_type", "proof", "eab_kid", "profile", "preferred_root"), Table.text),
     **dict.fromkeys(("http_01", "tls_alpn_01", "dns_hook", "dns_resolver", "dns_wait"), Table.text),
-    **dict.fromkeys(("deploy_hook", "hook_timeout"), Table.text),
+    **dict.fromkeys(("deploy_hook", "hook_timeout", "email_hook", "email_wait"), Table.text),
     **dict.fromkeys(("agree_tos", "attest", "with_csr", "common_name"), Table.flag),
     **dict.fromkeys(("id", "contact", "accept_name"), Table.texts),
     **dict.fromkeys(("key", "account_key"), _key),
@@ -140,6 +144,7 @@ def _settings(options: dict[str, Any]) -> Settings:
         raise ConfigError(str(error)) from None
     identifiers = _identifiers(options)
     _check_solver(options, proof)
+    _check_email(options, identifiers)
     plain = (
         "key",
         "with_csr",
@@ -150,10 +155,13 @@ def _settings(options: dict[str, Any]) -> Settings:
         "deploy_hook",
         "dns_hook",
         "dns_resolver",
+        "email_hook",
     )
     values = {name: options[name] for name in (*plain, "http_01", "tls_alpn_01") if name in options}
     values |= {
-        name: parse_duration(options[name]) for name in ("dns_wait", "hook_timeout") if name in options
+        name: parse_duration(options[name])
+        for name in ("dns_wait", "hook_timeout", "email_wait")
+        if name in options
     }
     if values.get("hook_timeout") == 0:
         raise ConfigError("--hook-timeout must be at least 1s: a hook always has a time limit")
@@ -163,8 +171,9 @@ def _settings(options: dict[str, Any]) -> Settings:
         values["accept_names"] = parse_identifiers(_with_serial(options, "accept_name"))
     if options.get("common_name"):
         common_name([split(identifier) for identifier in identifiers])
-    if "webroot" in options:
-        values["webroot"] = str(Path(options["webroot"]).absolute())
+    values |= {
+        name: str(Path(options[name]).absolute()) for name in ("webroot", "email_file") if name in options
+    }
     return Settings(parse_url(options["ca"]), identifiers, options.get("key_type", ""), proof=proof, **values)
 
 
@@ -193,10 +202,20 @@ def _check_solver(options: dict[str, Any], proof: str) -> None:
         raise ConfigError(f"the webroot {options['webroot']} is not a folder")
     if proof == "pk-01-05" and (not chosen or options.get("attest")):
         raise ConfigError(
-            "pk-01-05 needs --http-01, --webroot, --dns-hook or --tls-alpn-01, and not --attest"
+            "pk-01-05 needs --http-01, --webroot, --dns-hook or --tls-alpn-01 "
+            "(for an address, --email-hook or --email-file), and not --attest"
         )
     if options.get("with_csr") and proof != "pk-01-05":
         raise ConfigError("--with-csr belongs to --proof pk-01-05")
+
+
+def _check_email(options: dict[str, Any], identifiers: list[str]) -> None:
+    if options.keys() & {"email_hook", "email_file"} and not all(i.startswith("email:") for i in identifiers):
+        raise ConfigError(
+            "--email-hook and --email-file prove only email:NAME@DOMAIN.\nEnroll other IDs apart"
+        )
+    if "email_wait" in options and not parse_duration(options["email_wait"]):
+        raise ConfigError("--email-wait must be at least 1s")
 
 
 def _invitation(options: dict[str, Any]) -> tuple[str, bytes] | None:

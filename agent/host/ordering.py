@@ -1,5 +1,6 @@
 """Running the flow on a host: settings in, a checked chain out."""
 
+import functools
 import logging
 from collections.abc import Sequence
 from contextlib import closing
@@ -28,6 +29,8 @@ from .state.records import Damaged, FileNotes
 from .state.settings import Settings
 from .state.store import CertificateStore, HolderStore
 
+EMAIL_WAIT = 600
+
 log = logging.getLogger("pkenroll")
 
 
@@ -49,6 +52,11 @@ class HostRequest(Request):
             settings.preferred_root,
             live=live,
         )
+        if settings.email_hook or settings.email_file:
+            from .email.answers import EmailAnswers
+
+            self.answers = functools.partial(EmailAnswers, settings)
+            self.patience = settings.email_wait or EMAIL_WAIT
         self._roots = roots
         self._accepted = [split(name) for name in settings.accept_names or ()]
         self.dialects = DIALECTS | ({self.dialect.name: self.dialect} if self.dialect else {})

@@ -24,7 +24,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
     "--id",
     metavar="ID",
     multiple=True,
-    help="dns:NAME, ip:ADDRESS, permanent-identifier:SERIAL[/OID] or "
+    help="dns:NAME, ip:ADDRESS, email:NAME@DOMAIN, permanent-identifier:SERIAL[/OID] or "
     "hardware-module:SERIAL/OID. Required; may be repeated.",
 )
 @click.option("--serial-file", type=_FILE, help="Its one line takes the place of {serial} in each ID.")
@@ -58,12 +58,19 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("--dns-hook", metavar="COMMAND", help="Answer dns-01 through this command.")
 @click.option(
-    "--dns-resolver", metavar="IP:PORT", help="Check propagation here. Default: the zone's own servers."
+    "--dns-resolver",
+    metavar="IP:PORT",
+    help="Check propagation, and look up DKIM keys, here. Default: the zone's own servers, and the system's.",
 )
 @click.option(
     "--dns-wait", metavar="DURATION", help="How long to wait for propagation; 0s skips it. Default: 5m."
 )
 @click.option("--tls-alpn-01", metavar="HOST:PORT", help="Answer tls-alpn-01 on this address.")
+@click.option("--email-hook", metavar="COMMAND", help="Receive the CA's mail and reply through this command.")
+@click.option(
+    "--email-file", type=click.Path(path_type=Path), help="Read the CA's mail here, and print the reply."
+)
+@click.option("--email-wait", metavar="DURATION", help="How long to wait for each mail. Default: 10m.")
 @click.option("--attest", is_flag=True, help="Answer device-attest-01 with the TPM or token of --key.")
 @group_option
 @click.option("--deploy-hook", metavar="COMMAND", help="Run this when a new certificate is live.")

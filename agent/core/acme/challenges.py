@@ -19,6 +19,7 @@ _OPTIONS = {
     "http-01": "--http-01 or --webroot",
     "dns-01": "--dns-hook",
     "tls-alpn-01": "--tls-alpn-01",
+    "email-reply-00": "--email-hook or --email-file",
     ATTESTATION: "--attest",
 }
 

@@ -126,7 +126,8 @@ class _Flow:
         raise refusals[0]
 
     async def _plan(self, placed: orders.Placed) -> Answers:
-        answers = Answers(self._account, self._holder, self._request, self._poller)
+        kind = getattr(self._request, "answers", Answers)  # a host knows more challenges than a board
+        answers: Answers = kind(self._account, self._holder, self._request, self._poller)
         try:
             orders.settle_dialect(self._account, self._request, placed)
             # A new order with a declared key needs its proof, even if the CA calls it ready.

@@ -5,8 +5,9 @@ from typing import Any
 
 PROOFS = ("auto", "pk-01", "pop-01", "pk-01-05", "csr")
 
-_OPTIONAL = ("group", "accept_names", "common_name")  # stored only if set: release 0.1.0 does not know them
-_AFTER_ISSUANCE = ("deploy_hook", "hook_timeout", "group", "accept_names")
+# Stored only if set: release 0.1.0 does not know them.
+_OPTIONAL = ("group", "accept_names", "common_name", "email_hook", "email_file", "email_wait")
+_AFTER_ISSUANCE = ("deploy_hook", "hook_timeout", "group", "accept_names", "email_wait")
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Settings:
     group: str | None = None
     accept_names: list[str] | None = None
     common_name: bool = False
+    email_hook: str | None = None
+    email_file: str | None = None
+    email_wait: int | None = None
 
     def stored(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value or name not in _OPTIONAL}
