@@ -35,7 +35,7 @@ def parse_identifier(text: str) -> str:
     elif kind == "dns":
         value = _dns_name(value)
     elif kind == "email":
-        value = _mailbox(value)
+        value = _mailbox(value, text)
     try:
         identifiers.split(f"{kind}:{value}")
     except ConfigError as error:
@@ -68,12 +68,12 @@ def _dns_name(text: str) -> str:
         return name
 
 
-def _mailbox(text: str) -> str:
+def _mailbox(text: str, typed: str) -> str:
     local, _, domain = re.sub("(?i)^mailto:", "", text).rpartition("@")
     address = f"{local.lower()}@{_dns_name(domain)}"
     if not local.isascii() or not re.fullmatch(r"\w[\w+'-]*(\.[\w+'-]+)*@[a-z0-9-]+(\.[a-z0-9-]+)+", address):
         raise ConfigError(
-            f"{text[:300]!r} is not an identifier.\n"
+            f"{typed[:300]!r} is not an identifier.\n"
             "Write email:NAME@DOMAIN, with only ASCII letters, digits and . _ + ' - in NAME"
         )
     return address
