@@ -1,6 +1,7 @@
 """Real devices under a company's root and across a new root, judged by OpenSSL and Go."""
 
 import shutil
+import ssl
 import time
 from types import SimpleNamespace
 
@@ -48,7 +49,6 @@ class Behind:
 
 
 def assert_devices_verify(ca, root, tmp_path):
-    """A board's key never leaves it, so Go meets the host's, and the boards' chains go to OpenSSL."""
     with ca, ThreeDevices(tmp_path / "devices", ca, root) as devices:
         assert [verify(chain, root, "-purpose", "sslclient") for chain in devices.chains] == ["OK"] * 3
         by_serial = enrolled(member(ca, "permanent-identifier:*"), tmp_path, "permanent-identifier:0042")
@@ -56,6 +56,8 @@ def assert_devices_verify(ca, root, tmp_path):
     host = SimpleNamespace(chain=devices.chains[0], key=tmp_path / "devices/host/live/default/key.pem")
     with go_server(tmp_path / "go", root) as go:
         assert https_body(go, host) == "CN=host.plant.example"
+        boards = {https_body(go, board) for board in devices.board_credentials()}
+        assert boards == {"CN=serial.plant.example", "CN=https.plant.example"}
         assert "CN=permanent-identifier:0042" in https_body(go, by_serial)
 
 
@@ -126,6 +128,22 @@ def test_the_devices_of_a_revoked_issuer_renew_under_the_next_and_old_chains_are
     assert "issuer 2" in agent.certificate().issuer.rfc4514_string()
     assert verify(live, ca.root, *checking) == "OK"
     assert "at 1 depth lookup: certificate revoked" in verify(old, ca.root, *checking)
+
+
+def test_three_kinds_of_device_leave_a_revoked_issuer_long_before_they_are_due(start_ca, tmp_path):
+    clock = Behind()
+    ca = start_ca(clock=clock)
+    with ThreeDevices(tmp_path / "devices", ca, ca.root) as devices:
+        old = [shutil.copy(chain, tmp_path) for chain in devices.chains]
+        served = ssl.get_server_certificate(("127.0.0.1", ca.port))
+        clock.caught_up = True  # a device waits a minute before it replaces a new certificate
+        command(ca, "rotate")
+        command(ca, "revoke-issuer", 1)
+        until(lambda: ssl.get_server_certificate(("127.0.0.1", ca.port)) != served)
+        devices.renew()
+    checking = ["-crl_check_all", "-CRLfile", saved_crls(ca, tmp_path)]
+    assert [verify(chain, ca.root, *checking) for chain in devices.chains] == ["OK"] * 3
+    assert all("at 1 depth lookup: certificate revoked" in verify(each, ca.root, *checking) for each in old)
 
 
 def test_a_gateway_and_a_standalone_board_keep_their_accounts_and_names_at_a_new_address(tmp_path):

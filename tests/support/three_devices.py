@@ -5,9 +5,15 @@ import json
 import subprocess
 import sys
 
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from firmware_shims.flash import Record
+from hsm.board import private_scalar
 from hsm.userfiles.pem import to_pem
 
 from . import ROOT, program, released
+from .ca_client import Key
+from .company import credentials
 
 # The simulator, with the test's CA in place of its own. For each line of input it restarts the boards and
 # their gateway, which then look at the renewal window, and prints the boards' chains once both are new.
@@ -73,9 +79,17 @@ class ThreeDevices:
         self._stack.close()
 
     def renew(self):
-        """Their certificates must be due by the CA's clock."""
+        """Their certificates must be due by the CA's renewal window."""
         print(file=self._boards.stdin, flush=True)
         self._collect("renew", "--force")
+
+    def board_credentials(self):
+        """Each board's chain with its key, which only a reader of the simulated flash can have."""
+        for folder in sorted(self._folder.glob("boards/**/pkenroll/pair0")):
+            record, _, *chain = Record(str(folder)[:-1]).read()
+            secret = ec.derive_private_key(int.from_bytes(private_scalar(record)), ec.SECP256R1())
+            pem = b"".join(to_pem("CERTIFICATE", each) for each in chain)
+            yield credentials(self._folder, pem, Key(secret=secret))
 
     def _collect(self, *arguments):
         arguments = [*arguments, "--state", self._folder / "host"]
