@@ -40,7 +40,7 @@ class Authority:
                 issuers.check_not_waiting()
             database.upgrade()
             attestation = Attestation(folder, chosen.attestation, database, clock)
-            with contextlib.closing(attestation.inventory):
+            with contextlib.closing(attestation.inventory), contextlib.closing(attestation.factories):
                 yield cls(folder, chosen, database, issuers, attestation, clock)
 
     def now(self) -> int:
