@@ -21,6 +21,7 @@ from .wire import unb64
 
 INVITATION = "invitation"
 ATTESTATION = "device-attest-01"
+EMAIL_REPLY = "email-reply-00"
 
 _BLOCKED = select(blocks.c.time).where(blocks.c.subject == bindparam("name"))
 _OWNED = select(owners.c.account).where(owners.c.identifier == bindparam("name"))
@@ -47,6 +48,8 @@ def allowed_methods(
     blocked, owner, earned, like_earned = _STANDING.first(connection, name=str(identifier), serial=serial)
     if blocked is not None:
         raise rejected(identifier, "the operator has blocked it")
+    if identifier.type == "email" and not challenges_for(ca, identifier):
+        raise rejected(identifier, "this CA does not certify addresses in that domain")
     if owner != account:
         ca.attestation.check_not_being_listed(identifier)
     if identifier.type == "hardware-module" or ca.attestation.knows(connection, identifier):
@@ -98,7 +101,7 @@ def needs_invitation(ca: Authority, connection: Connection) -> bool:
     """Unless the operator says, accounts are open to all only where they could get something uninvited."""
     if ca.settings.require_invitation is not None:
         return ca.settings.require_invitation
-    if ca.attestation.factories.roots:
+    if ca.attestation.factories.roots or ca.settings.email:
         return False
     return not ca.settings.validation.challenges and not attests(ca, connection)
 
@@ -140,6 +143,8 @@ def attester_of(ca: Authority, evidence: str) -> str:
 
 
 def challenges_for(ca: Authority, identifier: Identifier) -> list[str]:
+    if identifier.type == "email":
+        return [EMAIL_REPLY] if ca.settings.email and ca.settings.email.allows(identifier.value) else []
     return [each for each in ca.settings.validation.challenges if _can_validate(each, identifier)]
 
 

@@ -19,11 +19,11 @@ from ..storage.database import insert_new
 from ..storage.schema import validations
 from ..validation import checks
 from ..wire import b64, binary, json_object, unb64
-from . import views
+from . import email_challenges, views
 from .request import Account, Reply, Request, Service, fetching, signed
 
 # A -05 delivery: the challenge whose being enabled allows it
-DELIVERIES = {"dns": "dns-01", "http": "http-01", "tls-alpn": "tls-alpn-01"}
+DELIVERIES = {"dns": "dns-01", "http": "http-01", "tls-alpn": "tls-alpn-01", "email": policy.EMAIL_REPLY}
 # A reply waits this long for its validator, which usually spares the client a poll.
 PATIENCE_SECONDS = 0.5
 LEASE_MARGIN_SECONDS = 5
@@ -36,7 +36,9 @@ def order(request: Request, order_id: str) -> Reply:
 def authorization(request: Request, order_id: str, position: str) -> Reply:
     account, payload = signed(request)
     if not payload:
-        return views.authorization_reply(request.base, _fetch(request, order_id, account), position)
+        found = _fetch(request, order_id, account)
+        email_challenges.send_due(request.service, found, position)
+        return views.authorization_reply(request.base, found, position)
     if json_object(payload, "the payload").get("status") != "deactivated":
         raise malformed("the only change to an authorization is to deactivate it")
     ca = request.ca
@@ -92,6 +94,10 @@ def _answer(
             challenge.key_authorization = f"{token}.{account.thumbprint}"
             if challenge.type == policy.ATTESTATION:
                 _check_attestation(ca, connection, order, authorization, challenge, binary(answer, "attObj"))
+            elif authorization.identifier.type == "email":
+                _begin(ca, challenge, answer)
+                if email_challenges.await_reply(connection, order, int(position), challenge):
+                    conclude(ca, connection, order, authorization, challenge, None, {})
             else:
                 request.service.validators.check_room()
                 _begin(ca, challenge, answer)
@@ -99,7 +105,7 @@ def _answer(
             return order
     if challenge.error:
         request.service.activity.failed(request.subject.names, account.id, ca.now(), challenge.error)
-    if challenge.status == "processing":
+    if challenge.status == "processing" and authorization.identifier.type != "email":
         _launch(request, order, position, challenge, PATIENCE_SECONDS)
         return order_state.read(ca, order_id, account.id)
     return order
@@ -121,7 +127,7 @@ def _check_proof(
     posed = unb64(challenge.shown.get("challenge_ciphertext") or challenge.material)
     details = {"key_type": key.kind.name, "key": key.fingerprint, "order_hash": order.order_hash}
     details["challenge_hash"] = hashlib.sha256(posed).hexdigest()
-    _conclude(
+    conclude(
         ca, connection, order, authorization, challenge, None if holds else proofs.bad_proof(key), details
     )
 
@@ -141,10 +147,10 @@ def _check_attestation(
         authorization.evidence = evidence
     except Problem as refusal:
         problem = refusal
-    _conclude(ca, connection, order, authorization, challenge, problem, {})
+    conclude(ca, connection, order, authorization, challenge, problem, {})
 
 
-def _conclude(
+def conclude(
     ca: Authority,
     connection: Connection,
     order: Order,
@@ -210,7 +216,7 @@ def _validate(service: Service, order: Order, position: str, kind: str) -> None:
     with ca.database.writing() as connection, order_state.editing(ca, connection, order.id, None) as current:
         authorization, challenge = _find(current, position, kind)
         if challenge.status == "processing":
-            _conclude(ca, connection, current, authorization, challenge, problem, {})
+            conclude(ca, connection, current, authorization, challenge, problem, {})
 
 
 def _fetch(request: Request, order_id: str, account: Account) -> Order:

@@ -37,7 +37,8 @@ def finalize(request: Request, order_id: str) -> Reply:
         if order.status == "valid" and order.dialect == POP01.name:
             refusal = None
         elif order.status == "ready":
-            refusal = _complete(request, connection, account, order, _key(connection, account, order, asked))
+            key = _key(connection, account, order, asked)
+            refusal = _complete(request, connection, account, order, key, unb64(asked.get("csr", "")))
         else:
             refusal = Problem("orderNotReady", f"this order is {order.status}, not ready")
     if refusal:
@@ -57,7 +58,7 @@ def _key(connection: Connection, account: Account, order: Order, asked: dict[str
 
 
 def _complete(
-    request: Request, connection: Connection, account: Account, order: Order, key: PublicKey
+    request: Request, connection: Connection, account: Account, order: Order, key: PublicKey, csr_der: bytes
 ) -> Problem | None:
     """Issue; or, if the policy has changed since the order was made, end the order and say why."""
     try:
@@ -66,7 +67,7 @@ def _complete(
         order.fail(problem.document)
         audit.record(connection, request.ca.now(), "issuance_refused", order=order.id, reason=str(problem))
         return problem
-    _issue(request, connection, order, key)
+    _issue(request, connection, order, key, csr_der)
     return None
 
 
@@ -103,9 +104,9 @@ def _check_again(
         factory_records.bind(connection, name, device.key.fingerprint, device.root, ca.now())
 
 
-def _issue(request: Request, connection: Connection, order: Order, key: PublicKey) -> None:
+def _issue(request: Request, connection: Connection, order: Order, key: PublicKey, csr_der: bytes) -> None:
     ca, now = request.ca, request.ca.now()
-    leaf = leaves.sign(ca, request.service.url, order.identifiers, order.profile, key)
+    leaf = leaves.sign(ca, request.service.url, order.identifiers, order.profile, key, csr_der)
     if order.key and subject_key(leaf.der) != unb64(order.key):
         raise Problem("serverInternal", "the certificate would not hold the proven key")
     order.status, order.serial = "valid", f"{leaf.serial:x}"

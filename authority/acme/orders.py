@@ -17,13 +17,13 @@ from ..pki.publickeys import PublicKey
 from ..settings import DEFAULT_PROFILE
 from ..storage.schema import validations
 from ..wire import json_object, new_id
-from . import leaves, renewal, views
+from . import email_challenges, leaves, renewal, views
 from .challenges import DELIVERIES
 from .request import Account, Reply, Request, patterns_of, signed
 
 MAX_IDENTIFIERS = 100
 
-_MODES = {"async": ("dns", "http"), "sync": ("tls-alpn",)}
+_MODES = {"async": ("dns", "http", "email"), "sync": ("tls-alpn",)}
 
 
 def new_order(request: Request) -> Reply:
@@ -59,6 +59,7 @@ def new_order(request: Request) -> Reply:
         _add_proofs(order, dialect, key)
     order.settle(ca)
     with ca.database.writing() as connection:
+        email_challenges.reserve(ca, connection, order)
         order_state.insert(connection, order)
     return views.order_reply(request.base, order, 201)
 

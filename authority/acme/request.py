@@ -47,6 +47,11 @@ class Service:
         self.nonces = SharedNonces(ca.database) if ca.database.is_shared else LocalNonces()
         self.crls = RevocationLists(ca)
         self.validators = Workers()
+        self.relay = None
+        if ca.settings.email:
+            from ..validation.mail_relay import Relay  # it needs an extra
+
+            self.relay = Relay(ca.settings.email)
         self.activity = Activity()
         self.new_accounts = Rate(ca.settings.limits.accounts_per_address, "new accounts from one address")
         self.new_orders = Rate(ca.settings.limits.orders_per_account, "new orders from one account")

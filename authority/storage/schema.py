@@ -87,6 +87,22 @@ validations = Table(
     Index("validations_by_expiry", "expires"),
 )
 
+# One row for each mail that an order may cause. A stranger was never issued the address that it asks for.
+challenge_mails = Table(
+    "challenge_mails",
+    metadata,
+    _key("order_id"),
+    Column("position", Integer, primary_key=True),
+    _required("account"),
+    _required("mailbox"),
+    _required("is_stranger", Boolean),
+    _required("created", BigInteger),
+    _required("expires", BigInteger),
+    Column("token_hash", Text, index=True),
+    Column("replied", BigInteger),
+    Column("refusal", Text),
+)
+
 certificates = Table(
     "certificates",
     metadata,
