@@ -133,8 +133,6 @@ def close_account(ca: Authority, account: str, release_names: bool = False) -> i
         if release_names:
             names = certificate_records.names_of(connection, account, ca.now()).subquery()
             released = connection.execute(select(func.count()).select_from(names)).scalar_one()
-            earned = schema.factory_keys.c.identifier.in_(select(names))
-            connection.execute(schema.factory_keys.delete().where(earned))
             connection.execute(schema.owners.delete().filter_by(account=account))
             certificate_records.release_account(connection, account, ca.now())
             audit.record(connection, ca.now(), "released", account=account, names=released)

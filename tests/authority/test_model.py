@@ -24,12 +24,12 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from authority.admin import listing, operations, prune
+from authority.admin import listing, operations, prune, recovery
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from pkenroll.cli.ca import ca as commands
 from tests.support.ca import Ca, Dns, validation
-from tests.support.ca_client import Key, member
+from tests.support.ca_client import Client, Key, member
 from tests.support.ca_peers import Device, web_server
 
 DAY = 86400
@@ -51,6 +51,7 @@ class Account:
     client: object
     allowed: tuple
     is_open: bool = True
+    successor: object = None
 
 
 @dataclass(eq=False)
@@ -252,6 +253,29 @@ class Histories(RuleBasedStateMachine):
             for each in self.model.certificates:
                 each.released |= each.account is account
         account.client.post(account.client.kid).refused("unauthorized")
+
+    @precondition(lambda self: self.model.certificates)
+    @rule(name=names)
+    def recover(self, name):
+        model = self.model
+        held = model.live(name=name, released=False)
+        held = held or [each for each in self.stored() if each.name == name and not each.released]
+        lost = model.owners.get(name) or (held[-1].account if held else None)
+        if lost is None:
+            with pytest.raises(UsageError, match="nothing to recover"):
+                recovery.invite(self.operator, parse_id(name))
+            return
+        while lost.successor:
+            lost = lost.successor
+        new = Account(Client(self.ca.url, self.ca.root), lost.allowed)
+        assert new.client.register(recovery.invite(self.operator, parse_id(name)).invitation).status == 201
+        self.accounts.append(new)
+        lost.is_open, lost.successor = False, new
+        model.owners |= {owned: new for owned, owner in model.owners.items() if owner is lost}
+        for each in model.certificates:
+            if each.account is lost and each.end >= model.now and each.name not in model.attested:
+                each.account = new
+        lost.client.post(lost.client.kid).refused("unauthorized")
 
     @rule(who=choices)
     def change_account_key(self, who):
