@@ -146,6 +146,44 @@ def test_a_board_that_wakes_early_leaves_the_ca_alone_only_if_its_clock_was_set(
     assert check(tmp_path) <= 60  # it tried, and failed
 
 
+def test_a_board_that_is_flashed_again_does_not_sit_out_its_old_wait(tmp_path, start_ca):
+    ca, now = start_ca(), int(time.time())
+    provision_standalone(tmp_path, ca, "p256")
+    check(tmp_path, now)
+    state = provision_standalone(tmp_path, ca, BOTH)
+    check(tmp_path, now + 600)
+    assert Device(state).chain("ml-kem-768")
+
+
+ONE_KEY_FAILS = """
+    import asyncio
+    from agent.device import Device
+    from agent.device.standalone import _FlashNotes
+    fault, failures = data
+    async def fail(*_):
+        raise MemoryError if fault == "heap" else OSError(5)
+    _FlashNotes("pkenroll").set(**({"failures": failures} if failures else {}))
+    device = Device("pkenroll")
+    device.slots[0].holder.begin = fail
+    report(asyncio.run(device.check(200)))
+"""
+
+
+@pytest.mark.parametrize("fault", ["heap", "flash"])
+def test_a_first_key_that_always_fails_does_not_cost_the_second_its_certificate(tmp_path, start_ca, fault):
+    state = provision_standalone(tmp_path, start_ca(), BOTH[::-1])
+    run_script(tmp_path, source(), ONE_KEY_FAILS, (fault, 0))
+    assert [bool(Device(state).chain(name)) for name in BOTH] == [True, False]
+
+
+def test_one_keys_long_row_of_failures_does_not_slow_the_others_retries(tmp_path, start_ca):
+    ca = start_ca(f'lifetime = "{LIFETIME}s"')
+    provision_standalone(tmp_path, ca, BOTH[::-1])
+    run_script(tmp_path, source(), ONE_KEY_FAILS, ("flash", 400))
+    ca.stop()
+    assert check(tmp_path) <= LIFETIME // 10
+
+
 def test_work_that_is_not_finished_gives_none(tmp_path):
     provision_relayed(tmp_path, BOTH)
     script = (
@@ -196,3 +234,18 @@ def test_a_board_stays_awake_for_a_promised_time_and_for_a_pending_order(waiting
     waiting[1].ask(*request_)
     with pytest.raises(TimeoutError):
         asyncio.run(asyncio.wait_for(waiting[0].wait(pytest.fail), 0.4))
+
+
+def test_a_session_is_not_restarted_in_the_middle_of_an_order(waiting, monkeypatch):
+    monkeypatch.setattr(sleep, "GREETING_WAIT", 0)
+    waiting[1].ask("begin", "pk-01")
+    with pytest.raises(TimeoutError):
+        asyncio.run(asyncio.wait_for(SleepRequest(waiting[0]._slots).wait(pytest.fail), 0.4))
+
+
+def test_a_board_without_a_certificate_does_not_sleep_on_a_silent_gateway(tmp_path, monkeypatch):
+    monkeypatch.setattr(sleep, "RELEASED_GATEWAY_WAIT", 0)
+    request = SleepRequest(Device(provision_relayed(tmp_path, "p256")).slots)
+    request.note("status", None)
+    with pytest.raises(TimeoutError):
+        asyncio.run(asyncio.wait_for(request.wait(pytest.fail), 0.4))
