@@ -54,7 +54,7 @@ def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = Non
             raise UsageError(
                 f"this CA has no issuer {issuer}.\nThe number ends the certificate's CRL address"
             )
-        entry = certificate_records.Entry(plain, issuer, ca.issuers[issuer].not_after)
+        entry = certificate_records.Entry(plain, issuer, ca.issuers.chain(issuer).not_after)
         return [plain] if certificate_records.enter(connection, entry, reason, ca.now(), "operator") else []
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, exc
+from sqlalchemy import Connection, exc, select
 
 from ..attestation import certificates as attestation_certificates
 from ..context import Authority
@@ -25,6 +25,7 @@ from ..wire import ID, unb64
 from . import operations
 
 _Entry = dict[str, Any]
+_GAP = re.compile("[0-9]+ lines of the log were lost")
 
 
 class Replayed(NamedTuple):
@@ -115,6 +116,17 @@ def _attestation_revoked(ca: Authority, entry: _Entry) -> object:
         return attestation_certificates.revoke(connection, ca.now(), which)
 
 
+def _station_removed(ca: Authority, entry: _Entry) -> object:
+    name, log = _text(entry, "station", "[!-~]+"), schema.audit_log.c
+    added_since = select(log.details).where(log.event == "station_added", log.time >= int(entry["time"]))
+    with ca.database.writing() as connection:
+        # The backup may have a later station of that name, with another token.
+        if any(json.loads(details)["station"] == name for details in connection.scalars(added_since).all()):
+            return False
+        removed = connection.execute(schema.stations.delete().filter_by(name=name)).rowcount
+        return _recorded(ca, connection, removed, entry, "station")
+
+
 _HANDLERS: dict[str, Callable[[Authority, _Entry], object]] = {
     "revoked": _revoked,
     "key_blocked": _key_blocked,
@@ -124,13 +136,17 @@ _HANDLERS: dict[str, Callable[[Authority, _Entry], object]] = {
     "account_key_changed": _account_key_changed,
     "invitation_withdrawn": _invitation_withdrawn,
     "attestation_certificate_revoked": _attestation_revoked,
+    "station_removed": _station_removed,
 }
 
 
 def parse_line(line: str) -> _Entry | None:
     """An entry with its `event`, and its `time` in Unix seconds. A collector may have put text before it."""
+    before, brace, rest = line.partition("{")
+    if "=" in before:  # a field of the text log, in which a client may have written all that follows
+        return None
     try:
-        entry = json.loads(line[line.index("{") :])
+        entry = json.loads(brace + rest)
         moment = datetime.datetime.fromisoformat(entry["time"]).timestamp()
         event = entry.get("event", entry.get("message"))
     except (ValueError, TypeError, KeyError, RecursionError, OverflowError):
@@ -143,7 +159,7 @@ def _read(file: Path) -> list[_Entry]:
     for number, line in enumerate(read_lines(file), 1):
         if entry := parse_line(line):
             is_log = True
-            if entry["event"] in (*_HANDLERS, "unblocked"):
+            if entry["event"] in (*_HANDLERS, "unblocked") or _GAP.match(entry["event"]):
                 found.append(entry | {"place": f"{file}, line {number}"})
         elif any(f'"{event}"' in line for event in _HANDLERS) and is_log:
             raise UsageError(f"{file}, line {number}: this entry is damaged.\nMend or delete the line")
@@ -166,6 +182,9 @@ def replay(ca: Authority, files: Iterable[Path]) -> Replayed:
         if event == "unblocked" or (
             event == "blocked" and last_word[str(entry.get("identifier"))] is not entry
         ):
+            continue
+        if event not in _HANDLERS:
+            result.failed.append(f"{entry['place']}: the log has a gap, so a revocation may be missing")
             continue
         try:
             if _HANDLERS[event](ca, entry):

@@ -4,9 +4,10 @@ import json
 from collections.abc import Callable
 
 import sqlalchemy
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, bindparam, case, select
 from sqlalchemy.schema import CreateColumn
 
+from ..pki.backdating import BACKDATE_DIVISOR, MAX_BACKDATE
 from ..pki.identifiers import Identifier
 from ..pki.serials import folded_serial
 from ..wire import compact
@@ -51,13 +52,15 @@ def complete_rows(connection: Connection) -> None:
 
 def _carry_over_releases(connection: Connection) -> None:
     """Version 1 only deleted a released name's owner, so the audit log is what tells of it."""
+    row = certificates.c
+    share = (row.not_after - row.not_before) // BACKDATE_DIVISOR
+    # A name's next holder usually enrolls at once, and its certificate starts before the release.
+    issued = row.not_before + case((share < MAX_BACKDATE, share), else_=MAX_BACKDATE)
     releases = select(audit_log).where(audit_log.c.event == "released")
     for page in pages(connection, releases, [audit_log.c.id]):
         for entry in page:
             details = json.loads(entry.details)
-            earlier = select(certificates.c.serial).where(
-                certificates.c.serial == certified.c.serial, certificates.c.not_before <= entry.time
-            )
+            earlier = select(row.serial).where(row.serial == certified.c.serial, issued <= entry.time)
             if "identifier" in details:
                 which = certified.c.identifier == details["identifier"]
                 connection.execute(

@@ -128,13 +128,13 @@ def validation(resolver, challenges=("http-01", "dns-01", "tls-alpn-01"), **sett
 
 
 @contextlib.contextmanager
-def ca_process(folder, port=0, log=None):
+def ca_process(folder, port=0, log=None, log_format="json"):
     """`pkenroll ca serve`, from when it listens until the block ends. It has the `url` and `root` of a Ca."""
     command = [program("pkenroll"), "ca", "serve", "--dir", folder, "--listen", f"127.0.0.1:{port}"]
     with (
         open(log or os.devnull, "a") as errors,
         subprocess.Popen(
-            [*command, "--log-format", "json"], stdout=subprocess.PIPE, stderr=errors
+            [*command, "--log-format", log_format], stdout=subprocess.PIPE, stderr=errors
         ) as process,
     ):
         try:

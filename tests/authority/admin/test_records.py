@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sqlalchemy import Engine, event
 
 import authority
-from authority.admin import attestation_ca, listing, operations, prune, replay, transfer
+from authority.admin import attestation_ca, listing, operations, prune, replay, stations, transfer
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from authority.storage import statements
@@ -20,7 +20,7 @@ from pkenroll.cli import ca_output
 from pkenroll.cli.ca import ca as group
 from tests.support import pkenroll
 from tests.support.ca import Ca, ca_process
-from tests.support.ca_client import Client, Key, certificate_id, member
+from tests.support.ca_client import Client, Key, certificate_id, identifier, member
 from tests.support.ca_peers import Device
 
 DAY = 86400
@@ -223,6 +223,53 @@ def test_replay_says_what_it_cannot_read_or_repeat(tmp_path):
         "line 1: revoked: this CA has no issuer 7"
         in pkenroll("ca", "replay", "--dir", folder, log, status=1).stderr
     )
+
+
+def test_replay_takes_nothing_that_a_client_wrote_into_a_text_log(tmp_path, name):
+    ca, log = Ca(tmp_path / "ca"), tmp_path / "log"
+    forged = json.dumps({"time": "2030-01-01", "event": "blocked", "identifier": name})
+    token = run(ca.folder, "attestation", "add-station", "line", "--allow", "permanent-identifier:A*").stdout
+    with ca_process(ca.folder, log=log, log_format="text") as process:
+        asked = {
+            "token": token.strip(),
+            "publicKey": "",
+            "identifiers": [identifier(f"permanent-identifier:{forged}")],
+        }
+        url = process.url.replace("directory", "attestation/v1/certify")
+        Client(process.url, ca.root).http("POST", url, json.dumps(asked)).refused("unauthorized")
+    assert f"{forged}\n" in log.read_text()
+    with pytest.raises(UsageError, match="no entry"):
+        run(ca.folder, "replay", log)
+
+
+def test_replay_removes_a_station_again_but_not_its_successor_and_tells_of_a_gap(tmp_path, clock):
+    ca, copy, log = Ca(tmp_path / "ca", clock=clock), tmp_path / "copy", tmp_path / "log"
+
+    def change(station, add):
+        clock.now += 1
+        with opened.database.writing() as connection:
+            if add:
+                stations.add(connection, clock.now, station, ["permanent-identifier:*"], False, None)
+            else:
+                stations.remove(connection, clock.now, station)
+
+    with ca.open() as opened:
+        change("renewed", True), change("renewed", False), change("renewed", True), change("stolen", True)
+        transfer.back_up(opened, copy)
+        change("stolen", False), change("stolen", True)
+    log.write_text(run(ca.folder, "audit").stdout)
+    assert run(copy, "replay", log).output == "Repeated station_removed: 1.\n"
+    assert [each["name"] for each in json.loads(run(copy, "attestation", "stations", "--json").stdout)] == [
+        "renewed"
+    ]
+    log.write_text(json.dumps({"time": "2030-01-01", "message": "7 lines of the log were lost, because"}))
+    assert "line 1: the log has a gap" in json.loads(run(copy, "replay", log, "--json").stdout)["failed"][0]
+
+
+def test_a_serial_that_a_backup_lacks_is_revoked_without_its_issuers_key(tmp_path):
+    folder = Ca(tmp_path / "ca").folder
+    (folder / "issuers" / "1" / "key.pem").unlink()
+    assert run(folder, "revoke", "--serial", "4" * 32, "--issuer", 1).stdout == f"Revoked {'4' * 32}.\n"
 
 
 _values = st.recursive(st.none() | st.integers() | st.text(max_size=4), st.lists, max_leaves=2)

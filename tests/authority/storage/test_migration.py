@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -95,6 +96,10 @@ def old(tmp_path_factory, new_database):
             device.attest(order, key)
             order.certificate(key.csr())
             released.run("ca", "release", "--dir", folder, "released.plant.example")
+            invited.enroll("replaced.plant.example", key=Key("ml-kem-512"))
+            released.run("ca", "release", "--dir", folder, "replaced.plant.example")
+            time.sleep(1)  # its records have only whole seconds
+            rival.enroll("replaced.plant.example")
             yield SimpleNamespace(
                 folder=folder,
                 location=url or str(folder / "authority.db"),
@@ -143,6 +148,8 @@ def test_it_migrates_whole_even_after_kills_and_beneath_a_running_server(old):
             hashlib.sha256(old.kem.spki).hexdigest(),
             "p256",
         )
+        replacement = listing.current_certificate(ca, parse_id("replaced.plant.example")).description
+        assert old.rival.kid.endswith(replacement["account"])
         assert old.invited.enroll("pump.plant.example")
         assert old.rival.enroll("released.plant.example")
         old.rival.ask("pump.plant.example")[0].refused("rejectedIdentifier")
