@@ -16,7 +16,6 @@ MIN_PASSWORD_CHARACTERS = 16
 
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9.-]+?)\.?)(?::[0-9]{1,5})?")
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
-_FORWARDING = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip")
 _ASK = {"WWW-Authenticate": 'Basic realm="pkenroll", charset="UTF-8"'}
 _SET_PASSWORD = "Set page.password_file to a file that holds one, made with: openssl rand -hex 16"
 
@@ -50,13 +49,13 @@ class Access:
         own = [host.value for host in settings.hosts] if self.needs_tls else [address]
         self._hosts = {*_LOOPBACK, *own, *(host.value for host in page.hosts)}
 
-    def check(self, headers: dict[str, str]) -> None:
+    def check(self, headers: dict[str, str], is_proxied: bool = False) -> None:
         # A hostile site can point a name of its own at this address. Any port will do: a tunnel changes it.
         host = _HOST.fullmatch(headers.get("host", "").lower())
         if not host or (host[1] or host[2]) not in self._hosts:
             raise Problem("malformed", "The page is not served under this name. Add it to page.hosts.", 421)
         if self._password is None:
-            if any(name in headers for name in _FORWARDING):
+            if is_proxied:
                 raise Problem("unauthorized", "Behind a proxy the page needs a password: page.password_file.")
         elif not hmac.compare_digest(hashlib.sha256(_offered(headers)).digest(), self._password):
             raise Problem("unauthorized", "Give the page's password, with any user name.", 401, _ASK)

@@ -15,6 +15,7 @@ from ...errors import AuthorityError, Problem, try_later
 from ...settings import Page, host_in_url
 from ...storage import audit
 from ..admission import origin_of
+from ..front import shows_a_proxy
 from .access import Access
 
 MAX_WAITING = 16
@@ -78,7 +79,7 @@ class FleetPage:
         headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
         self._rate.take(origin_of(address))
         try:
-            self._access.check(headers)
+            self._access.check(headers, shows_a_proxy(scope))
         except Problem as problem:
             if problem.status != 401 or "authorization" in headers:  # a browser first asks without it
                 audit.emit("page_refused", address=address, status=problem.status)

@@ -14,6 +14,7 @@ from authority.storage.database import Database
 from hsm.errors import BadInput
 from tests.support.ca_client import Client
 from tests.support.ca_fleet import Fleet
+from tests.support.servers import nginx
 
 pytestmark = pytest.mark.slow
 
@@ -78,6 +79,12 @@ def test_it_is_read_only_and_forbids_scripts(served):
 
 def test_a_proxy_cannot_publish_a_page_that_has_no_password(served):
     assert served.get(X_Forwarded_For="192.0.2.1").status == 403
+
+
+def test_nor_can_nginx_with_its_defaults_which_add_no_header(served, tmp_path):
+    with nginx(tmp_path, location=f"proxy_pass {served.page};") as proxy:
+        trusting = ssl.create_default_context(cafile=proxy.root)
+        assert served.get(context=trusting, port=proxy.port).status == 403
 
 
 @pytest.mark.parametrize(
