@@ -11,6 +11,7 @@ from .attestation.factory import service as factory
 from .attestation.statements import Statement
 from .context import Authority
 from .errors import Problem
+from .pki import https_signers
 from .pki.identifiers import Identifier, matches
 from .pki.publickeys import PublicKey
 from .storage import factory_records
@@ -126,6 +127,9 @@ def check_attestation(
             raise Refusal(f"only this CA's own attestation certificates vouch for {identifier}")
         roots = ca.attestation.factories.covering(identifier, ca.settings.hosts)
         device = factory.verify(roots, statement, key_authorization.encode(), identifier, spki)
+        if _own_keys(ca) & {each.spki for each in device.path}:
+            # This CA may be below the listed root. What it has revoked or released must earn nothing.
+            raise Refusal("this CA issued the certificate in x5c, so it is no factory certificate")
         factory.check_claim(connection, device, account, identifier, ca.now())
         return device
     in_tpm = ca.attestation.verify(connection, unb64(att_obj), key_authorization.encode(), identifier, spki)
@@ -135,6 +139,12 @@ def check_attestation(
             "badAttestationStatement", "a hardware-module is named only for a key that its TPM certified"
         )
     return None
+
+
+def _own_keys(ca: Authority) -> set[bytes]:
+    issuing = map(ca.issuers.chain, ca.issuers.numbers())
+    for_https = (each.chain for each in https_signers.dedicated(ca.issuers))
+    return {chain.certificate.spki for chain in (*issuing, *for_https)}
 
 
 def attester_of(ca: Authority, evidence: str) -> str:

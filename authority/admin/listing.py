@@ -84,7 +84,7 @@ def _newest_of_each_kind(ca: Authority, identifier: Identifier, key_type: str | 
     is_last = or_(device.signing_serial == serial, device.kem_serial == serial).is_(True)
     query = (
         certificate_records.naming(str(identifier))
-        .add_columns(released)
+        .add_columns(released, device.signing_retired, device.kem_retired)
         .outerjoin(schema.devices, device.identifier == schema.certified.c.identifier)
         .where(_CERTIFICATE.not_before <= ca.now())
         .order_by(is_last, _CERTIFICATE.not_before)
@@ -94,7 +94,12 @@ def _newest_of_each_kind(ca: Authority, identifier: Identifier, key_type: str | 
     # Once a released name has a new holder, the earlier certificates are another device's.
     rows = [row for row in rows if row.released is None] or rows
     newest = {is_kem(row.key_type): row for row in rows if key_type in (None, row.key_type)}
-    return [newest[kind] for kind in (True, False) if kind in newest]
+    found = [newest[kind] for kind in (True, False) if kind in newest]
+    return [row for row in found if not _is_retired(row)] or found
+
+
+def _is_retired(row: Row[Any]) -> bool:
+    return (row.kem_retired if is_kem(row.key_type) else row.signing_retired) is not None
 
 
 def audit_log(ca: Authority, limit: int | None = None) -> Iterator[dict[str, Any]]:

@@ -13,6 +13,7 @@ from sqlalchemy import Engine, event
 
 import authority
 from authority.admin import attestation_ca, listing, operations, prune, replay, stations, transfer
+from authority.admin.fleet import retirement
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from authority.storage import statements
@@ -60,6 +61,14 @@ def test_certificate_never_gives_the_kem_key_of_the_device_that_had_the_name_bef
     run(ca.folder, "release", name)
     successor = member(ca, name).enroll(name)
     assert printed_serial(run(ca.folder, "certificate", name)) == serial_of(successor)
+
+
+def test_certificate_passes_over_a_retired_key_unless_it_is_asked_for(ca, client, name):
+    kem, signing = client.enroll(name, key=Key("ml-kem-512")), client.enroll(name)
+    with ca.open() as opened:
+        retirement.retire(opened, [parse_id(name)], "kem")
+    assert printed_serial(run(ca.folder, "certificate", name)) == serial_of(signing)
+    assert printed_serial(run(ca.folder, "certificate", name, "--key-type", "ml-kem-512")) == serial_of(kem)
 
 
 def test_blocking_a_name_that_the_ca_has_never_seen_says_so(ca, client, name):
