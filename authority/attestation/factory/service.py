@@ -99,9 +99,6 @@ def check_claim(
 ) -> None:
     """Raises a problem if the operator has shut this device out, or the name is somebody else's."""
     _check_not_blocked(connection, device)
-    if certificate_records.find(connection, f"{device.path[0].serial:x}") is not None:
-        # This CA may be below the listed root. Its revoked and released certificates must earn nothing.
-        raise Refusal("this CA issued the certificate in x5c, so it is no factory certificate")
     holder = factory_records.key_of(connection, identifier)
     if holder == device.key.fingerprint:
         return  # whatever the dates say: a device must not stop renewing when its old certificate ends

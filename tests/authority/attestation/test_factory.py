@@ -12,8 +12,10 @@ import pytest
 from cryptography import x509
 from cryptography.x509.oid import ExtensionOID
 
+from authority.acme import leaves
 from authority.admin import listing, operations
 from authority.attestation.factory.parsing import OutsideCertificate
+from authority.pki import publickeys
 from authority.pki.identifiers import parse_id
 from hsm import der
 from hsm.errors import BadInput
@@ -364,6 +366,12 @@ def test_a_certificate_of_our_own_is_no_factory_certificate(plant, name):
     issuer = read_certificates(plant.ca.folder / "issuers" / "1" / "cert.pem")
     former.chain = [member(plant.ca, name).enroll(name, key=former.key), *issuer]
     operations.release(plant.operator, parse_id(name))
+    assert "this CA issued" in former.refusal(plant.client, name)
+    # A restored backup has no record of its later ones, nor has any CA of what a stolen issuing key signs.
+    leaf = leaves.sign(
+        plant.operator, plant.ca.url, [parse_id(name)], "default", publickeys.parse(former.key.spki)
+    )
+    former.chain[0] = leaf.der
     assert "this CA issued" in former.refusal(plant.client, name)
 
 
