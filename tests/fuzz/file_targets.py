@@ -19,13 +19,18 @@ from cryptography.hazmat.primitives.asymmetric import ed25519, mlkem
 from cryptography.hazmat.primitives.serialization import Encoding
 from urllib3.util import parse_url
 
+from agent.core import cbor
 from agent.core.acme import download, invitations, replies
 from agent.core.errors import ConfigError, EnrollError
+from agent.gateway.errors import DeviceError
+from agent.gateway.remote import parse_status
 from agent.host.chain import BadChain, check_chain
 from agent.host.encryption import check_recipient
 from agent.host.names import read_invitation
 from agent.host.proxies import proxies_for
 from authority.admin import replay, subordinate
+from authority.admin.fleet.search import Search
+from authority.attestation.factory.parsing import OutsideCertificate
 from authority.attestation.inventory import Inventory
 from authority.errors import UsageError
 from authority.pki import root_crls
@@ -107,8 +112,9 @@ def check_chains(data):
         with contextlib.suppress(EnrollError):
             check_recipient([LEAF], [ROOT], None, [data])
             assert data == CRL
-        with contextlib.suppress(ValueError):
-            CaCertificate(data)
+        for read in (CaCertificate, OutsideCertificate):
+            with contextlib.suppress(ValueError):
+                read(data)
         with contextlib.suppress(BadInput, UsageError):
             root_crls.read(_file(data))
 
@@ -122,6 +128,11 @@ def check_text(data):
     assert client_address("192.0.2.1", text, _PROXIES) == "192.0.2.1"
     ipaddress.ip_address(client_address("127.0.0.1", text, _PROXIES))
     replay.parse_line(text)
+    with contextlib.suppress(UsageError):
+        Search(text)
+    with contextlib.suppress(ValueError, DeviceError):
+        reply = cbor.loads(data)
+        assert not isinstance(reply, dict) or parse_status(reply).error.isprintable()
     with contextlib.suppress(UsageError), warnings.catch_warnings(action="ignore"):
         subordinate._parse_subject(text)
     proxy, _, exempt = text.replace("\0", "").partition("\n")
@@ -145,6 +156,7 @@ FILE_TARGETS = {
         [
             b'{"kid": "k", "key": "' + b"A" * 43 + b'"}',
             b"../c/./d?e#f",
+            cbor.dumps({1: "p256", 3: 1, 4: bytes(32), 5: "wet", 6: [{1: "ml-kem-768"}], 7: True}),
             b"eyJraWQiOiJrIn0",
             b"192.0.2.7, [2001:db8::1]:443, 127.0.0.2",
             b'ca[1]: {"time": "2026-01-01T00:00:00Z", "event": "revoked", "serial": "01"}',
