@@ -10,11 +10,13 @@ from agent.core import cbor
 from agent.core.holder.certificate import Certificate, chain_from_pem
 from agent.core.holder.local import certified_key
 from agent.core.link import frames
+from authority.acme.email_replies import block
 from authority.attestation import structures
 from firmware_shims.net.http import MAX_BODY, Reply
 from hsm import der
 from hsm.errors import BadInput
 from hsm.pkcs11 import uri
+from hsm.userfiles.mail import BadMail, Mail
 from hsm.userfiles.pem import to_pem
 from tests.fuzz.file_targets import FILE_TARGETS
 
@@ -36,6 +38,16 @@ def check_frames(data):
     assert found == [frame for piece in pieces(data) for frame in split.feed(piece)]
     assert all(2 <= len(frame) <= 2 + 66 for frame in found)
     assert whole.feed(frames.encode(frames.TO_DEVICE, 1, 2, data[:64])) == [b"\1\2" + data[:64]]
+
+
+def check_mail(data):
+    """Whatever it holds, it is read or refused; and nothing verifies without a key."""
+    with contextlib.suppress(BadMail):
+        mail = Mail(data)
+        assert mail.token().isascii()
+        assert block(mail.text(), "RESPONSE").isascii()
+        mail.verify("a@b.example", lambda name: [b"p=AAAA"])
+        raise AssertionError("it verified")
 
 
 def check_cbor(data):
@@ -126,6 +138,16 @@ _OK = b"HTTP/1.1 200 OK\r\n"
 TARGETS = FILE_TARGETS | {
     "frames": (check_frames, [b">>> " + frames.encode(frames.TO_DEVICE, 2, 7, b"hello") + b"#<AAAA\n#>"]),
     "cbor": (check_cbor, [cbor2.dumps({"a": [1, -300, b"xy", None, True], 70000: {"\u00e9": ""}})]),
+    "mail": (
+        check_mail,
+        [
+            b"DKIM-Signature: v=1; a=rsa-sha256; d=b.example; s=s; h=from:subject:content-type; "
+            b"bh=AAAA; b=AAAA\n"
+            b"From: A <a@b.example>\nSubject: =?utf-8?Q?Re:?= ACME: " + b"t" * 22 + b"\n"
+            b"Content-Type: multipart/alternative; boundary=b\n\n--b\n\n"
+            b"-----BEGIN ACME RESPONSE-----\nAAAA\n-----END ACME RESPONSE-----\n--b--\n"
+        ],
+    ),
     "der": (check_der, [_certificate(), to_pem("CERTIFICATE", _certificate())]),
     "http": (
         check_http,
