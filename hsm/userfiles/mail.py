@@ -3,6 +3,7 @@
 The rules are those that RFC 8823 has for both the challenge and its reply.
 """
 
+import codecs
 import email.policy
 import logging
 import re
@@ -14,6 +15,7 @@ import dkim
 from ..errors import BadInput
 
 MAX_MAIL_BYTES = 256 * 1024
+MAX_FIELDS = 500
 MAX_FIELD_BYTES = 8 * 1024
 MAX_SIGNATURES = 5
 
@@ -39,22 +41,20 @@ class Mail:
     def __init__(self, data: bytes) -> None:
         if len(data) > MAX_MAIL_BYTES:
             raise BadMail(f"it has more than {MAX_MAIL_BYTES} bytes")
-        data = data.replace(b"\r\n", b"\n")
+        data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").lstrip(b"\n")
         if data.startswith(b"From "):  # a mail server's line, as in an mbox file
             data = data.partition(b"\n")[2]
         # Over such a run, DKIM's canonical form takes quadratic time.
         if re.search(rb"(?<![ \t])[ \t]{999}", data):
             raise BadMail("it has a line that is too long")
-        self.fields = _field_names(data.partition(b"\n\n")[0].rstrip(b"\n") + b"\n")
+        header = data.partition(b"\n\n")[0].rstrip(b"\n") + b"\n"
+        self.fields = _field_names(header)
         for name in SIGNED_FIELDS:
             # A signature covers the last of them, and a parser shows the first.
             if self.fields.count(name) > 1:
                 raise BadMail(f"it has more than one {name.title()} field")
-        self._data = data.replace(b"\n", b"\r\n")
-        try:
-            self._message: EmailMessage = email.message_from_bytes(data, policy=email.policy.default)
-        except Exception:  # on odd input, the parser raises errors of many kinds
-            raise BadMail("its MIME structure cannot be read") from None
+        self._data = data
+        self._message = _parsed(header)
 
     def field(self, name: str) -> str:
         """Decoded and unfolded; empty if it is absent."""
@@ -81,9 +81,10 @@ class Mail:
         return token
 
     def text(self) -> str:
-        """The plain text that its writer typed, and no attachment."""
+        """The plain text that its writer typed, and no attachment. Verify first: parsing can be slow."""
+        message = _parsed(self._data)
         try:
-            part = self._message.get_body(("plain",))
+            part = message.get_body(("plain",))
             text = part.get_content() if part else None
         except Exception:
             raise BadMail("its text cannot be decoded") from None
@@ -97,7 +98,7 @@ class Mail:
             raise BadMail(f"it is not from {sender}")
         domain = sender.rpartition("@")[2]
         needed = [name for name in self.fields if name in (*SIGNED_FIELDS, *also_signed)]
-        verifier = dkim.DKIM(self._data, _DKIM_LOG)
+        verifier = dkim.DKIM(self._data.replace(b"\n", b"\r\n"), _DKIM_LOG)
         signatures = [_tags(value) for name, value in verifier.headers if name.lower() == b"dkim-signature"]
         aligned = [(at, tags) for at, tags in enumerate(signatures) if tags.get("d", "").lower() == domain]
         reason = f"it has no DKIM signature by {domain}"
@@ -110,15 +111,25 @@ class Mail:
         raise BadMail(reason)
 
 
+def _parsed(data: bytes) -> EmailMessage:
+    try:
+        return email.message_from_bytes(data, policy=email.policy.default)
+    except Exception:  # on odd input, the parser raises errors of many kinds
+        raise BadMail("its MIME structure cannot be read") from None
+
+
 def _field_names(header: bytes) -> list[str]:
     """Strictly, so that the signature's verifier and the MIME parser see the same fields."""
-    names, at = [], 0
+    names: list[str] = []
+    at = 0
     while at < len(header):
         field = _FIELD.match(header, at)
         if field is None:
             raise BadMail("it does not begin with a mail's header fields")
         if field.end() - at > MAX_FIELD_BYTES:
             raise BadMail(f"it has a header field of more than {MAX_FIELD_BYTES} bytes")
+        if len(names) == MAX_FIELDS:
+            raise BadMail(f"it has more than {MAX_FIELDS} header fields")
         names.append(field[1].decode().lower())
         at = field.end()
     return names

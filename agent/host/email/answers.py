@@ -80,13 +80,13 @@ class EmailAnswers(Answers):
             for reason in reasons:
                 if reason not in ignored:
                     ignored.append(reason)
-                    self._request.warn(f"ignoring a mail from {sender}: {reason}")
+                    self._request.warn(f"ignoring a mail: {reason}")
             action = f"{challenge['type']} failed for {address}"
             state = (await self._account.post(action, member(challenge, "url", str))).json()
             if state.get("status") == "invalid":
                 raise Problem(action, state.get("error"))
             if (left := left - pause) < 0:
-                what = f"is not sound: {ignored[-1]}" if ignored else "has not come"
+                what = "has not come" + (f"; a mail was ignored: {reasons[-1]}" if reasons else "")
                 raise TryLater(f"{expected} {what}.\n{self._mailbox.advice()}. A later run resumes the order")
             await self._account.session.clock.sleep(pause)
             pause = min(pause * 2, LONGEST_PAUSE)

@@ -4,8 +4,7 @@ import email.policy
 import email.utils
 import hashlib
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Sequence
 from email.message import EmailMessage
 from typing import NamedTuple
 
@@ -31,17 +30,21 @@ class ChallengeMail(NamedTuple):
 
 
 def find(
-    mails: Iterable[bytes], sender: str, address: str, resolver: tuple[str, int] | None
+    mails: Sequence[bytes], sender: str, address: str, resolver: tuple[str, int] | None
 ) -> tuple[ChallengeMail | None, list[str]]:
-    """The newest sound challenge from `sender`, and why each other mail from there is ignored."""
+    """The newest sound challenge from `sender`; and why any other from there, or a lone mail, is ignored."""
     sound, reasons = [], []
     for data in mails:
-        with suppress(BadMail):  # an inbox holds other mail too
-            if sender in (mail := Mail(data)).addresses("from"):
-                try:
-                    sound.append(_checked(mail, sender, address, resolver))
-                except BadMail as error:
-                    reasons.append(str(error))
+        is_meant = len(mails) == 1  # an inbox holds other mail too
+        try:
+            mail = Mail(data)
+            if sender not in mail.addresses("from"):
+                raise BadMail(f"it is not from {sender}")
+            is_meant = True
+            sound.append(_checked(mail, sender, address, resolver))
+        except BadMail as error:
+            if is_meant:
+                reasons.append(str(error))
     return max(sound, default=None), reasons
 
 
