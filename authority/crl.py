@@ -12,8 +12,8 @@ from hsm import HsmError
 from .context import Authority
 from .errors import AuthorityError, try_later
 from .storage import audit
-from .storage.database import fact, set_fact
 from .storage.schema import revocations
+from .storage.statements import fact, set_fact
 
 BACKDATE = 60
 # A list is signed again after this share of its lifetime, and at once after a revocation.

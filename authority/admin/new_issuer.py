@@ -16,7 +16,7 @@ from ..pki.https_signers import is_imported
 from ..pki.issuers import REQUEST, ROOTS, WAITING
 from ..pki.signing import Signer
 from ..storage import audit
-from ..storage.database import fact, set_fact
+from ..storage.statements import fact, set_fact
 from .key_making import put_in_place
 
 FROM_BACKUP = "from-backup"  # a backup has this file until its first rotation

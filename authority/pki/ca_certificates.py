@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes
 
 from hsm.userfiles import pem
 
@@ -15,11 +16,14 @@ from .csr import UNREADABLE
 
 _Extension = TypeVar("_Extension", bound=x509.ExtensionType)
 _TLS_KEYS = (x509.PublicKeyAlgorithmOID.EC_PUBLIC_KEY, x509.PublicKeyAlgorithmOID.RSAES_PKCS1_v1_5)
-_WEAK_SIGNATURES = (
-    x509.SignatureAlgorithmOID.RSA_WITH_MD5,
-    x509.SignatureAlgorithmOID.RSA_WITH_SHA1,
-    x509.SignatureAlgorithmOID.ECDSA_WITH_SHA1,
-)
+
+
+def is_weakly_signed(certificate: x509.Certificate) -> bool:
+    """By its hash, which RSA-PSS names only in its parameters."""
+    try:
+        return isinstance(certificate.signature_hash_algorithm, hashes.MD5 | hashes.SHA1)
+    except (UnsupportedAlgorithm, ValueError):
+        return False
 
 
 class CaCertificate:
@@ -65,7 +69,7 @@ class CaCertificate:
 
     @property
     def is_weakly_signed(self) -> bool:
-        return self.parsed.signature_algorithm_oid in _WEAK_SIGNATURES
+        return is_weakly_signed(self.parsed)
 
     @functools.cached_property
     def is_root(self) -> bool:

@@ -60,9 +60,6 @@ class Issuers:
         sources = [file, self._top / ROOTS]
         return self._cached(file, sources, lambda: Chain(ca_certificates.read(file), self.roots()))
 
-    def certificate(self, number: int) -> bytes:
-        return self.chain(number).certificate.der
-
     def chain_pem(self, number: int, now: int) -> bytes:
         """What follows a device's certificate."""
         return b"".join(each.pem for each in self.chain(number).sent(now))

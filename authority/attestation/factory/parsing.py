@@ -12,6 +12,7 @@ from cryptography.x509.oid import ExtensionOID
 
 from hsm import der
 
+from ...pki.ca_certificates import is_weakly_signed
 from ...pki.csr import UNREADABLE
 from ..manufacturers import Certificate
 
@@ -72,10 +73,10 @@ class OutsideCertificate:
             return False
         if self._signed.is_signed_by(parent._signed):
             return True
-        with suppress(InvalidSignature, *UNREADABLE):  # for RSA-PSS, Ed25519 and ML-DSA; neither takes SHA-1
+        with suppress(InvalidSignature, *UNREADABLE):  # for RSA-PSS, Ed25519 and ML-DSA
             parsed = x509.load_der_x509_certificate(self.der)
             parsed.verify_directly_issued_by(x509.load_der_x509_certificate(parent.der))
-            return True
+            return not is_weakly_signed(parsed)
         return False
 
     def subject_values(self, oid: x509.ObjectIdentifier) -> list[str]:

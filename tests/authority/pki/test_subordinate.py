@@ -10,6 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from authority.admin.subordinate import import_files
+from authority.attestation.factory.parsing import OutsideCertificate
 from authority.context import Authority
 from authority.errors import UsageError
 from hsm import HsmError
@@ -192,6 +193,18 @@ def test_import_says_what_is_wrong_and_changes_nothing(waiting, company, policy_
         == command_json(waiting, "import", good)
         == {"issuer": 1, "crls": []}
     )
+
+
+@pytest.mark.parametrize("digest", ["sha1", "sha256"])
+def test_rsa_pss_counts_for_an_issuer_or_a_factory_only_with_a_strong_hash(waiting, tmp_path, digest):
+    company = CompanyCa(tmp_path, key="rsa:2048")
+    signed = company.sign(waiting.request, options=[f"-{digest}", "-sigopt", "rsa_padding_mode:pss"])
+    child, root = (OutsideCertificate(read_certificates(file)[0]) for file in (signed, company.certificate))
+    assert child.is_signed_by(root) == (digest == "sha256")
+    if digest == "sha1":
+        assert_refused(waiting, "SHA-1", signed, company.certificate)
+    else:
+        assert command_json(waiting, "import", signed, company.certificate)["issuer"] == 1
 
 
 def test_a_root_may_sign_itself_with_sha1(tmp_path):
