@@ -8,7 +8,7 @@ from ...storage.schema import devices
 
 MAX_CHARACTERS = 300
 
-_TYPES = ("dns", "ip", *DEVICE_TYPES)
+_TYPES = ("dns", "ip", "email", *DEVICE_TYPES)
 _LOWER = str.maketrans("ABCDEFGHIJKLMNOPQRSTUVWXYZ", "abcdefghijklmnopqrstuvwxyz")
 
 
