@@ -4,7 +4,7 @@ import cbor2
 
 from agent.gateway.transport.channel import Timing
 from agent.simulator import Faults
-from authority.admin import operations
+from authority.admin import listing
 from authority.context import Authority
 from tests.support import program
 from tests.support.link import LAST, NEXT, OPEN, TunedSimulation, assert_leads_to, frame_in
@@ -60,4 +60,4 @@ def test_enrollment_survives_5_percent_loss_prints_and_a_reset_at_each_step(tmp_
             assert device.decapsulate(ciphertext) == secret
         assert simulation.events("failed") == []
     with Authority.open(simulation.ca.folder) as ca:
-        assert len(list(operations.certificates(ca))) == 2 * len(STEPS)
+        assert len(list(listing.certificates(ca))) == 2 * len(STEPS)

@@ -10,7 +10,7 @@ from cryptography import x509
 from pkcs11 import Attribute, Mechanism, ObjectClass, TokenFlag, exceptions
 
 from agent.host import open_live_key
-from authority.admin.setup import rotate
+from authority.admin.roots import rotate
 from authority.errors import UsageError
 from hsm.pkcs11 import keys
 from hsm.pkcs11.connection import Connection

@@ -15,7 +15,7 @@ from agent.simulator import Faults
 from agent.simulator.background import Background
 from agent.simulator.factory import DeviceFactory, DeviceSpec
 from agent.simulator.services import SimulatedCa, SimulatedGateway
-from authority.admin import operations
+from authority.admin import listing
 from authority.context import Authority
 from hsm.userfiles.settings import parse_address
 
@@ -113,7 +113,7 @@ class Fleet(contextlib.ExitStack):
     def recorded(self):
         """And of those in the CA's database."""
         with Authority.open(self.ca.folder) as ca:
-            return {int(row["serial"], 16) for row in operations.certificates(ca)}
+            return {int(row["serial"], 16) for row in listing.certificates(ca)}
 
 
 def cpu_seconds(service):

@@ -21,7 +21,7 @@ from cryptography import x509
 from agent.gateway import status_socket
 from agent.gateway.settings import read_status_socket
 from agent.simulator import Simulation
-from authority.admin import operations
+from authority.admin import listing, operations
 from authority.context import Authority
 from hsm import der
 
@@ -190,7 +190,7 @@ class TunedSimulation(Simulation):
 
     def certificates(self):
         with Authority.open(self.ca.folder) as ca:
-            return list(operations.certificates(ca))
+            return list(listing.certificates(ca))
 
     def revoke(self, issued=None, reason="superseded"):
         """The certificate of an `issued` event, or else the only one."""
