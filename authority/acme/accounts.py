@@ -11,8 +11,8 @@ from .. import order_state, policy
 from ..admin import invitations, recovery
 from ..errors import Problem, malformed
 from ..storage import audit, schema
-from ..storage.database import insert_new
 from ..storage.schema import accounts
+from ..storage.statements import insert_new
 from ..wire import ID, b64, compact, json_object, new_id
 from .jws import Jws, read_jwk
 from .request import (

@@ -15,8 +15,8 @@ from ..pki import proofs
 from ..pki.identifiers import POP
 from ..pki.proofs import DIALECTS, PK01_05, POP01
 from ..storage import audit
-from ..storage.database import insert_new
 from ..storage.schema import validations
+from ..storage.statements import insert_new
 from ..validation import checks
 from ..wire import b64, binary, json_object, unb64
 from . import email_challenges, views

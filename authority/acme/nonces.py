@@ -7,8 +7,9 @@ import threading
 import time
 from time import monotonic
 
-from ..storage.database import Database, fact, insert_new
+from ..storage.database import Database
 from ..storage.schema import spent_nonces
+from ..storage.statements import fact, insert_new
 from ..wire import b64, unb64
 
 MAX_OUTSTANDING = 200_000

@@ -13,8 +13,8 @@ from ..attestation.errors import Refusal
 from ..errors import UsageError
 from ..pki.identifiers import DEVICE_TYPES, Identifier, matches, parse_pattern
 from ..storage import audit
-from ..storage.database import insert_new
 from ..storage.schema import stations
+from ..storage.statements import insert_new
 from ..wire import timestamp
 
 MAX_PATTERNS = 100

@@ -18,9 +18,9 @@ from .. import settings
 from ..attestation import inventory_index
 from ..context import Authority
 from ..errors import AuthorityError, UsageError
-from ..storage.database import Database, set_fact
+from ..storage.database import Database
 from ..storage.schema import metadata
-from ..storage.statements import pages
+from ..storage.statements import pages, set_fact
 from .new_issuer import FROM_BACKUP
 from .setup import filling
 

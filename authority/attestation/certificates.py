@@ -17,8 +17,8 @@ from ..pki.publickeys import PublicKey
 from ..pki.serials import folded_serial
 from ..pki.signing import Signer, Template, extension, key_usage, subject_key
 from ..storage import audit
-from ..storage.database import insert_new
 from ..storage.schema import attestations
+from ..storage.statements import insert_new
 from .errors import Refusal
 
 TPM, PACKED = "tpm", "packed"

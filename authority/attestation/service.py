@@ -18,9 +18,9 @@ from ..pki.identifiers import DEVICE_TYPES, Identifier
 from ..pki.publickeys import PublicKey
 from ..pki.serials import folded_serial
 from ..settings import ATTESTATION_FOLDER, AttestationFiles
-from ..storage.database import Database, fact, insert_new
+from ..storage.database import Database
 from ..storage.schema import attestations, facts
-from ..storage.statements import Prepared
+from ..storage.statements import Prepared, fact, insert_new
 from . import certificates
 from .activation import Candidate
 from .certificates import TPM, Issuer, naming

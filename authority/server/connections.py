@@ -8,13 +8,12 @@ import logging
 import resource
 import socket
 import ssl
-from collections.abc import Sequence
 from typing import Any, cast
 
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from ..settings import Limits
+from ..settings import Limits, Networks
 from ..storage import audit
 from .admission import Admission, Slot, origin_of
 
@@ -26,14 +25,26 @@ RESERVED_FILES = 256
 
 
 async def accept(
+    listeners: dict[socket.socket, ssl.SSLContext | None],
+    server: uvicorn.Server,
+    limits: Limits,
+    proxies: Networks,
+) -> None:
+    """The listeners share one limit, as they share the process's files."""
+    admission = Admission(_usable(limits.connections))
+    await asyncio.gather(*(_accept(*each, server, limits, proxies, admission) for each in listeners.items()))
+
+
+async def _accept(
     listener: socket.socket,
     context: ssl.SSLContext | None,
     server: uvicorn.Server,
     limits: Limits,
-    proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network] = (),
+    proxies: Networks,
+    admission: Admission,
 ) -> None:
     """uvicorn would learn of a connection only after its handshake, so it could not count those before."""
-    loop, admission = asyncio.get_running_loop(), Admission(_usable(limits.connections))
+    loop = asyncio.get_running_loop()
     handshakes: set[asyncio.Task[None]] = set()
 
     async def handshake(stream: socket.socket, slot: Slot) -> None:

@@ -33,7 +33,6 @@ from .https import Https
 from .metrics import exporting
 
 BACKLOG = 4096
-SPARE_FILES = 256
 TICK_SECONDS = 1
 SWEEP_SECONDS = 60
 CRL_PAUSE_FACTOR = 4
@@ -58,7 +57,7 @@ def running(
         stack.enter_context(transfer.serving(ca.folder))
         cleanup.end_unsupported_orders(ca)
         stack.callback(_tolerating, ca.database.scrub)
-        _allow_files(ca.settings.limits.connections + SPARE_FILES)
+        _allow_files(ca.settings.limits.connections + connections.RESERVED_FILES)
         listener = stack.enter_context(_listen(host, port))
         _check_loopback(ca, listener)
         crl_listener = _listen_for_crls(ca, listener, stack)
@@ -179,14 +178,10 @@ def _serving(
             asyncio.create_task(_run_maintenance(service, https)),
             asyncio.create_task(_refresh_crls(service)),
         ]
-        accepting = [
-            asyncio.create_task(connections.accept(each, context, server, limits, settings.proxies))
-            for each, context in listeners.items()
-        ]
+        accepting = asyncio.create_task(connections.accept(listeners, server, limits, settings.proxies))
         serving = asyncio.create_task(server.serve([]))
         await asyncio.wait([serving, asyncio.wrap_future(stopping)], return_when=asyncio.FIRST_COMPLETED)
-        for task in accepting:
-            task.cancel()
+        accepting.cancel()
         server.should_exit = True
         await serving
         for task in chores:

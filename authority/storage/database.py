@@ -18,9 +18,7 @@ from ..errors import AuthorityError, Unavailable, UsageError
 from ..settings import DATABASE_FORMS
 from . import audit, migrations, schema
 from .schema import facts
-from .statements import execute_plain, fact, insert_new, set_fact
-
-__all__ = ["Database", "fact", "insert_new", "set_fact"]
+from .statements import execute_plain, fact, set_fact
 
 MAX_CONNECTIONS = 8
 WAIT_SECONDS = 20

@@ -25,6 +25,7 @@ from hypothesis.stateful import (
 )
 
 from authority.admin import listing, operations, prune, recovery
+from authority.crl import RevocationLists
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from pkenroll.cli.ca import ca as commands
@@ -346,7 +347,8 @@ class Histories(RuleBasedStateMachine):
 
     @invariant()
     def each_crl_lists_what_its_issuer_revoked(self):
-        crls = [x509.load_pem_x509_crl(text.encode()) for text in operations.revocation_lists(self.operator)]
+        lists = RevocationLists(self.operator)
+        crls = [x509.load_der_x509_crl(lists.current(number)) for number in lists.issuers()]
         listed = {(crl.issuer, f"{entry.serial_number:x}") for crl in crls for entry in crl}
         revoked = [each for each in self.model.certificates if each.revoked]
         due = [each for each in revoked if each.end > self.model.now - CRL_LIFETIME]

@@ -7,8 +7,9 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from authority.admin import operations, setup, transfer
+from authority.admin import listing, operations, roots, transfer
 from authority.context import Authority
+from authority.crl import RevocationLists
 from authority.errors import UsageError
 from authority.pki.identifiers import parse_id
 from tests.support.ca_client import Client, Key, certificate_id, member
@@ -167,7 +168,7 @@ def test_a_restored_backup_numbers_its_crls_onwards_and_can_revoke_what_it_lacks
     new_ca, clock, name, tmp_path
 ):
     def newest(ca):
-        crl = x509.load_pem_x509_crl(operations.revocation_lists(ca)[0].encode())
+        crl = x509.load_der_x509_crl(RevocationLists(ca).current(1))
         return crl.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number, crl
 
     ca = new_ca(clock=clock)
@@ -195,8 +196,8 @@ def test_a_running_ca_follows_a_rotation_and_still_revokes_under_the_old_key(new
     chains = [client.order(name).chain(Key().csr(name))]
     with ca.open() as opened:
         with pytest.raises(UsageError, match="--root-key"):
-            setup.rotate(opened, None, None, None)
-        assert setup.rotate(opened, tmp_path / "offline", "p384", None) == 2
+            roots.rotate(opened, None, None, None)
+        assert roots.rotate(opened, tmp_path / "offline", "p384", None) == 2
     chains.append(client.order(name).chain(Key().csr(name)))
     root, issuers = x509.load_pem_x509_certificate(ca.root.read_bytes()), []
     for leaf, issuer in map(x509.load_pem_x509_certificates, chains):
@@ -219,7 +220,7 @@ def test_devices_renew_away_from_an_issuing_key_that_is_lost(start_ca, name):
     ca.stop()
     (ca.folder / "issuers" / "1" / "key.pem").unlink()
     with ca.open() as opened:
-        setup.rotate(opened, None, None, None)
+        roots.rotate(opened, None, None, None)
     ca.start()
     assert client.post(order.fetch()["certificate"]).status == 200
     assert window(client, old)
@@ -228,7 +229,7 @@ def test_devices_renew_away_from_an_issuing_key_that_is_lost(start_ca, name):
 
 def test_a_rotation_needs_a_new_key(start_ca):
     with start_ca().open() as ca, pytest.raises(UsageError, match="has issued before"):
-        setup.rotate(ca, None, None, str(ca.folder / "issuers" / "1" / "key.pem"))
+        roots.rotate(ca, None, None, str(ca.folder / "issuers" / "1" / "key.pem"))
     assert [entry.name for entry in ca.issuers.folder.iterdir()] == ["1"]
 
 
@@ -236,7 +237,7 @@ def test_an_expired_root_rotates_nothing(start_ca, clock):
     ca = start_ca(clock=clock)
     clock.now += 51 * 365 * DAY
     with ca.open() as opened, pytest.raises(UsageError, match="root is not valid"):
-        setup.rotate(opened, None, None, None)
+        roots.rotate(opened, None, None, None)
 
 
 def test_a_ca_whose_clock_has_fallen_back_issues_nothing(start_ca, clock, name):
@@ -249,7 +250,7 @@ def test_the_root_key_of_another_ca_rotates_nothing(start_ca):
     ca, other = start_ca(), start_ca()
     with ca.open() as opened:
         with pytest.raises(UsageError, match="another CA"):
-            setup.rotate(opened, other.folder / "root-key", None, None)
+            roots.rotate(opened, other.folder / "root-key", None, None)
         assert opened.issuers.numbers() == [1]
 
 
@@ -265,7 +266,7 @@ def test_the_operator_revokes_by_serial_in_any_spelling_or_by_identifier(ca, cli
         assert operations.revoke_identifier(opened, parse_id(name)) == [second]
         listed = {
             each["serial"]: (each["status"], each["reason"])
-            for each in operations.certificates(opened, parse_id(name))
+            for each in listing.certificates(opened, parse_id(name))
         }
     assert listed == {first: ("revoked", "keyCompromise"), second: ("revoked", "unspecified")}
 

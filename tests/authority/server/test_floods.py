@@ -9,6 +9,7 @@ import pytest
 
 from authority.pki import publickeys
 from authority.server import admission
+from tests.support import free_port
 from tests.support.ca_client import Client, Key, member, race, until
 
 GREEDY = "127.0.0.2"
@@ -48,6 +49,19 @@ def test_while_one_address_holds_every_connection_another_enrolls(start_ca, name
         assert client.connection.sock is before
     ((report),) = reports(caplog)
     assert (report["address"], report["held"]) == (GREEDY, 20)
+
+
+def test_connections_to_the_crl_port_count_against_the_same_limit(start_ca, name, caplog):
+    """Or the process would run out of files before it dropped one."""
+    port = free_port()
+    ca = start_ca(f'crl_listen = "127.0.0.1:{port}"\n[limits]\nconnections = 20')
+    with contextlib.ExitStack() as held:
+        for _ in range(20):
+            stream = held.enter_context(socket.create_connection(("127.0.0.1", port), 60, (GREEDY, 0)))
+            stream.sendall(b"HEAD /crl/1.crl HTTP/1.1\r\n\r\n")
+            assert stream.recv(4096)
+        assert member(ca, name).enroll(name)
+    assert [report["address"] for report in reports(caplog)] == [GREEDY]
 
 
 def test_a_fleet_behind_one_address_may_use_every_connection(start_ca, name, monkeypatch, caplog):

@@ -9,12 +9,12 @@ import pytest
 import sqlalchemy
 
 import authority
-from authority.admin import operations, transfer
+from authority.admin import listing, transfer
 from authority.context import Authority
 from authority.errors import AuthorityError, UsageError
 from authority.server import cleanup, serve
 from authority.storage import migrations, schema
-from authority.storage.database import fact, set_fact
+from authority.storage.statements import fact, set_fact
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_client import Client, Key, b64, certificate_id, member, unb64, until
 from tests.support.ca_peers import Device
@@ -186,7 +186,7 @@ def test_a_killed_ca_has_every_certificate_that_it_gave_out(stopped, name):
         certificate = member(stopped, name).enroll(name)
         process.kill()
     with stopped.open() as ca:
-        (listed,) = operations.certificates(ca)
+        (listed,) = listing.certificates(ca)
     assert bytes.fromhex(listed["serial"]) in certificate
 
 
