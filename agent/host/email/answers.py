@@ -56,6 +56,21 @@ class EmailAnswers(Answers):
         if challenge.get("status") != "valid":
             self._claims.append((challenge, identifier, checks.token(challenge)))
 
+    async def send(self) -> None:
+        try:
+            await super().send()
+        except Problem as problem:
+            if problem.kind == "malformed":  # a proof came too late: the mail may have ended the order
+                for challenge, identifier, _ in self._claims:
+                    await self._raise_if_failed(challenge, identifier[1])
+            raise
+
+    async def _raise_if_failed(self, challenge: "Json", address: str) -> None:
+        action = f"{challenge['type']} failed for {address}"
+        state = (await self._account.post(action, member(challenge, "url", str))).json()
+        if state.get("status") == "invalid":
+            raise Problem(action, state.get("error"))
+
     async def _prepare(self, challenge: "Json", identifier: tuple[str, str], token: str) -> bytes:
         address = identifier[1]
         if mail := await self._challenge_mail(challenge, address):
@@ -81,10 +96,7 @@ class EmailAnswers(Answers):
                 if reason not in ignored:
                     ignored.append(reason)
                     self._request.warn(f"ignoring a mail: {reason}")
-            action = f"{challenge['type']} failed for {address}"
-            state = (await self._account.post(action, member(challenge, "url", str))).json()
-            if state.get("status") == "invalid":
-                raise Problem(action, state.get("error"))
+            await self._raise_if_failed(challenge, address)
             if (left := left - pause) < 0:
                 what = "has not come" + (f"; a mail was ignored: {reasons[-1]}" if reasons else "")
                 raise TryLater(f"{expected} {what}.\n{self._mailbox.advice()}. A later run resumes the order")

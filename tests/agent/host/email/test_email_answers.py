@@ -14,6 +14,7 @@ from agent.core.acme.replies import BadReply, NoChallenge, Problem
 from agent.core.errors import ConfigError, TryLater
 from agent.host.email import messages
 from agent.host.names import parse_identifier
+from authority.storage.schema import audit_log
 from tests.support import program
 from tests.support.agent import Agent
 from tests.support.ca_client import until
@@ -131,9 +132,16 @@ def test_a_later_run_takes_a_late_mail_and_sends_a_lost_reply_again(site, email_
     assert len(site.server.inboxes[address]) == 1
 
 
-def test_the_agent_stops_waiting_when_the_ca_cannot_send(agent):
+@pytest.mark.parametrize("proof", ["csr", "pk-01"])
+def test_the_agent_says_when_the_ca_cannot_send_even_if_that_spoils_its_proof(email_ca, agent, wire, proof):
+    def failures():
+        with email_ca.open() as opened, opened.database.reading() as connection:
+            return len(connection.execute(audit_log.select().filter_by(event="mail_not_sent")).all())
+
+    before = failures()
+    wire.before = lambda exchange: exchange.kind == "proof" and until(lambda: failures() > before)
     with pytest.raises(Problem, match=r"relay refused the mail to nobody@plant\.example"):
-        agent.enroll(id=["nobody@plant.example"])
+        agent.enroll(id=["nobody@plant.example"], proof=proof)
 
 
 def test_the_agent_says_which_option_proves_an_address(agent):
