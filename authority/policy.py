@@ -15,7 +15,7 @@ from .pki import https_signers
 from .pki.identifiers import Identifier, matches
 from .pki.publickeys import PublicKey
 from .storage import factory_records
-from .storage.certificate_records import BLOCKED_KEY, held_by_another
+from .storage.certificate_records import BLOCKED_KEY, held_by_another, key_block_for
 from .storage.schema import attestations, blocks, factory_keys, owners
 from .storage.statements import Prepared, insert_new
 from .wire import unb64
@@ -26,7 +26,9 @@ EMAIL_REPLY = "email-reply-00"
 
 _BLOCKED = select(blocks.c.time).where(blocks.c.subject == bindparam("name"))
 _OWNED = select(owners.c.account).where(owners.c.identifier == bindparam("name"))
-_BLOCK, _OWNER = Prepared(_BLOCKED), Prepared(_OWNED)
+_OWNER = Prepared(_OWNED)
+_IS_OF_KEY = (blocks.c.subject == bindparam("for_all")) | (blocks.c.subject == bindparam("own"))
+_KEY_BLOCK = Prepared(select(blocks.c.time).where(_IS_OF_KEY).limit(1))
 _EARNED = select(factory_keys.c.key).where(factory_keys.c.identifier == bindparam("name"))
 _LIKE_EARNED = select(factory_keys.c.key).where(factory_keys.c.folded_serial == bindparam("serial"))
 _FACTORY_KEY = Prepared(_EARNED)
@@ -158,8 +160,9 @@ def challenges_for(ca: Authority, identifier: Identifier) -> list[str]:
     return [each for each in ca.settings.validation.challenges if _can_validate(each, identifier)]
 
 
-def check_key(connection: Connection, key: PublicKey, problem: str) -> None:
-    if _BLOCK.first(connection, name=BLOCKED_KEY + key.fingerprint) is not None:
+def check_key(connection: Connection, account: str, key: PublicKey, problem: str) -> None:
+    digest = key.fingerprint
+    if _KEY_BLOCK.first(connection, for_all=BLOCKED_KEY + digest, own=key_block_for(account, digest)):
         raise Problem(problem, "this key was reported as compromised; make a new one")
 
 

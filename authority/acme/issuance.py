@@ -53,7 +53,7 @@ def _key(connection: Connection, account: Account, order: Order, asked: dict[str
     key = csr.requested_key(binary(asked, "csr"), order.identifiers, account.spki)
     if order.key and key.spki != unb64(order.key):
         raise Problem("badCSR", "the key in the CSR is not the order's public_key")
-    policy.check_key(connection, key, "badCSR")
+    policy.check_key(connection, account.id, key, "badCSR")
     return key
 
 
@@ -78,7 +78,7 @@ def _check_again(
     if order.profile not in ca.settings.profiles:
         raise Problem("invalidProfile", f"this CA no longer has the profile {order.profile}")
     if not order.needs_csr:
-        policy.check_key(connection, key, "badPublicKey")
+        policy.check_key(connection, account.id, key, "badPublicKey")
     if key.spki == account.spki:
         raise Problem("badPublicKey", "the order's key has become the account key")
     invited, earned = [], []
@@ -117,6 +117,7 @@ def _issue(request: Request, connection: Connection, order: Order, key: PublicKe
         "not_after": leaf.not_after,
         "der": leaf.der,
         "fingerprint": key.fingerprint,
+        "key_proven": bool(order.key),
     }
     proved_by = {each.name: each.way for each in order.authorizations}
     certificate_records.store(connection, identifiers, proved_by, **row, **stored)

@@ -50,7 +50,7 @@ def new_order(request: Request) -> Reply:
         order.needs_csr = not order.echoed["csr_less"]
     with ca.database.reading() as connection:
         if dialect and key:
-            policy.check_key(connection, key, dialect.bad_key)
+            policy.check_key(connection, account.id, key, dialect.bad_key)
         order.authorizations = _authorizations(ca, connection, account, order, identifiers)
         if asked.get("replaces") is not None:
             order.replaces = renewal.replaced_serial(ca, connection, order, asked["replaces"])

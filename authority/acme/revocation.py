@@ -14,6 +14,7 @@ from ..pki.signing import subject_key
 from ..storage import certificate_records
 from ..storage.schema import validations
 from ..wire import binary, json_object
+from . import key_compromise
 from .request import Reply, Request, by_account, by_key, envelope
 
 
@@ -34,8 +35,13 @@ def revoke(request: Request) -> Reply:
                 "only the certificate's key, its account, or an account that has just passed a challenge "
                 "for each of its identifiers may revoke it",
             )
-        ca.database.lock_policy(connection, to_change=reason == certificate_records.REASONS["keyCompromise"])
-        revoked = certificate_records.revoke(connection, row, reason, ca.now(), account or "certificate key")
+        is_compromised = reason == certificate_records.REASONS["keyCompromise"]
+        ca.database.lock_policy(connection, to_change=is_compromised)
+        if account and is_compromised and not key_compromise.counts_for_everyone(connection, account, row):
+            revoked = certificate_records.block_key_for(connection, account, row, ca.now())
+        else:
+            by = account or "certificate key"
+            revoked = certificate_records.revoke(connection, row, reason, ca.now(), by)
     if row.serial not in revoked:
         raise Problem("alreadyRevoked", "this certificate was revoked before")
     return Reply()

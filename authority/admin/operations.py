@@ -7,17 +7,13 @@ from typing import Any
 
 from sqlalchemy import Connection, Select, func, select
 
-from hsm.userfiles.pem import to_pem
-
 from ..context import Authority
-from ..crl import RevocationLists
 from ..errors import UsageError
 from ..order_state import cancel_orders
 from ..pki.identifiers import Identifier
 from ..storage import audit, certificate_records, device_records, schema
-from ..storage.database import insert_new
+from ..storage.statements import insert_new
 from ..wire import ID
-from .listing import certificates as certificates
 
 _CERTIFICATE = schema.certificates.c
 
@@ -38,13 +34,22 @@ def reason_code(text: str) -> int:
     raise UsageError(f"{text!r} is not a reason.\nUse one of: {', '.join(certificate_records.REASONS)}")
 
 
-def revoke(ca: Authority, serial: str, reason: int = 0, issuer: int | None = None) -> list[str]:
-    """`serial` is hex, as any tool prints it. With `issuer`, it may be one that a restored backup lacks."""
+def revoke(
+    ca: Authority, serial: str, reason: int = 0, issuer: int | None = None, *, spare_key: bool = False
+) -> list[str]:
+    """`serial` is hex, as any tool prints it. With `issuer`, it may be one that a restored backup lacks.
+
+    With `spare_key`, not even keyCompromise blocks the key.
+    """
     plain = re.sub(r"^(serial=|0x)|[:\s]", "", serial.strip().lower())
     is_ours_in_form = re.fullmatch("[0-9a-f]{32}", plain)
     with changing_policy(ca) as connection:
         if row := is_ours_in_form and certificate_records.find(connection, plain):
-            return certificate_records.revoke(connection, row, reason, ca.now(), "operator")
+            if not spare_key:
+                return certificate_records.revoke(connection, row, reason, ca.now(), "operator")
+            entry = certificate_records.Entry(plain, row.issuer, row.not_after)
+            is_new = certificate_records.enter(connection, entry, reason, ca.now(), "operator", unproven=True)
+            return [plain] if is_new else []
         if issuer is None or not is_ours_in_form:
             raise UsageError(
                 f"this CA has no certificate with the serial {serial!r}.\n"
@@ -147,8 +152,3 @@ def withdraw(ca: Authority, kid: str) -> None:
         if not re.fullmatch(ID, kid) or not connection.execute(spending).rowcount:
             raise UsageError(f"this CA has no invitation {kid!r}.\nSee: pkenroll ca audit")
         audit.record(connection, ca.now(), "invitation_withdrawn", kid=kid)
-
-
-def revocation_lists(ca: Authority) -> list[str]:
-    lists = RevocationLists(ca)
-    return [to_pem("X509 CRL", lists.current(number)).decode() for number in ca.issuers.numbers()]

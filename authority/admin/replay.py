@@ -49,7 +49,8 @@ def _revoked(ca: Authority, entry: _Entry) -> object:
         or reason not in certificate_records.REASONS.values()
     ):
         raise ValueError("its issuer or reason is missing or wrong")
-    return operations.revoke(ca, _text(entry, "serial", "[0-9a-f]{32}"), reason, issuer)
+    serial = _text(entry, "serial", "[0-9a-f]{32}")
+    return operations.revoke(ca, serial, reason, issuer, spare_key=entry.get("unproven") is True)
 
 
 def _key_blocked(ca: Authority, entry: _Entry) -> object:

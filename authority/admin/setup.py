@@ -18,10 +18,7 @@ from ..storage.database import Database
 from . import root_keys
 from .key_making import HTTPS_ROOT, ISSUER_LIFETIME, KeyMaker
 from .root_keys import RootKeys
-from .roots import rotate
 from .subordinate import first_request
-
-__all__ = ["create", "filling", "rotate"]
 
 MAX_NAME_BYTES = 40  # with the role, it must fit a common name of 64
 

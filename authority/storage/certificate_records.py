@@ -163,6 +163,22 @@ def block_key(connection: Connection, key: str, now: int, by: str) -> list[str]:
     return _enter_live(connection, ALL.where(certificates.c.fingerprint == key), "keyCompromise", now, by)
 
 
+def block_key_for(connection: Connection, account: str, reported: Row[Any], now: int) -> list[str]:
+    """As `revoke` for keyCompromise, but no other account loses the key. Hold the policy lock."""
+    key, serial = fingerprint(reported.der), reported.serial
+    if insert_new(connection, blocks, subject=key_block_for(account, key), time=now):
+        audit.record(connection, now, "key_compromise_unproven", key=key, account=account, serial=serial)
+    own = (certificates.c.fingerprint == key) & (certificates.c.account == account)
+    rows = connection.execute(ALL.where(own & (certificates.c.not_after >= now))).all()
+    entries = dict.fromkeys(Entry(each.serial, each.issuer, each.not_after) for each in (reported, *rows))
+    reason = REASONS["keyCompromise"]
+    return [each.serial for each in entries if enter(connection, each, reason, now, account, unproven=True)]
+
+
+def key_block_for(account: str, key: str) -> str:
+    return f"{BLOCKED_KEY}{key}:{account}"
+
+
 def enforce_blocks(connection: Connection, now: int) -> list[str]:
     """Revoke what a block passed over, as one does while a wrong clock makes certificates seem expired."""
     subject = blocks.c.subject
@@ -181,11 +197,12 @@ def _enter_live(connection: Connection, query: Select[Any], reason: str, now: in
     return [entry.serial for entry in entries if enter(connection, entry, REASONS[reason], now, by)]
 
 
-def enter(connection: Connection, entry: Entry, reason: int, now: int, by: str) -> bool:
+def enter(connection: Connection, entry: Entry, reason: int, now: int, by: str, **more: bool) -> bool:
     """Put a serial number in its issuer's CRL. False if it is there."""
     if not insert_new(connection, revocations, **entry._asdict(), reason=reason, time=now):
         return False
-    audit.record(connection, now, "revoked", serial=entry.serial, issuer=entry.issuer, reason=reason, by=by)
+    details = {"serial": entry.serial, "issuer": entry.issuer, "reason": reason, "by": by, **more}
+    audit.record(connection, now, "revoked", **details)
     if row := find(connection, entry.serial):
         device_records.summarize(connection, json.loads(row.identifiers))
     return True

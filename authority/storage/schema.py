@@ -116,6 +116,7 @@ certificates = Table(
     _required("der", LargeBinary),
     Column("replaced_by", Text),
     Column("fingerprint", Text),
+    Column("key_proven", Boolean),  # by a fresh proof, and not by a CSR; version 1 did not record it
     Index("certificates_by_start", "not_before", "serial"),
     Index("certificates_of_key", "fingerprint"),
     Index("certificates_of_account", "account"),
@@ -188,6 +189,7 @@ owners = Table(
 )
 
 # `subject` is an identifier, or `key:` and the fingerprint of a compromised key.
+# A colon and an account follow that, if the key is blocked for that account alone.
 blocks = Table("blocks", metadata, _key("subject"), _required("time", BigInteger))
 
 spent_nonces = Table("spent_nonces", metadata, Column("nonce", LargeBinary, primary_key=True))

@@ -7,8 +7,9 @@ from authority.admin import attestation_ca, operations
 from authority.errors import UsageError
 from authority.pki.identifiers import parse_id
 from authority.storage import schema
-from tests.support.ca_client import Key, certificate_id, member
+from tests.support.ca_client import Client, Key, certificate_id, member
 from tests.support.ca_peers import Device
+from tests.support.company import command, command_json
 
 
 def by_challenge(site, client, name):
@@ -90,6 +91,57 @@ def test_a_compromised_key_loses_its_certificates_for_other_names_and_accounts(c
     client.revoke(client.enroll(name, key=key), reason=1)
     other.revoke(elsewhere).refused("alreadyRevoked")
     client.ask(name, key=key, dialect="pop-01")[0].refused("badPopKey", "compromised")
+
+
+def status_of(ca, der):
+    serial = f"{x509.load_der_x509_certificate(der).serial_number:x}"
+    return next(each["status"] for each in ca.certificates() if each["serial"] == serial)
+
+
+def test_a_copied_csr_does_not_let_an_account_take_a_key_from_its_holder(new_ca, clock, name, tmp_path):
+    ca, key = new_ca(clock=clock), Key()
+    holder, copier = (member(ca, "permanent-identifier:*") for _ in range(2))
+    request = key.csr()
+    held = holder.order("permanent-identifier:1").certificate(request)
+    clock.now += 1
+    copies = [copier.order("permanent-identifier:2").certificate(request) for _ in range(2)]
+    command(ca, "backup", "--out", tmp_path / "backup")
+    assert copier.revoke(copies[0], reason=1).status == 200
+    assert [status_of(ca, each) for each in (held, *copies)] == ["valid", "revoked", "revoked"]
+    copier.order("permanent-identifier:2").finalize(request).refused("badCSR", "compromised")
+    assert holder.enroll("permanent-identifier:1", key=key)
+    (tmp_path / "audit").write_text(command(ca, "audit").stdout)
+    assert command_json(tmp_path / "backup", "replay", tmp_path / "audit")["repeated"] == {"revoked": 2}
+    # Its first holder is believed, and so is the key itself.
+    assert holder.revoke(held, reason=1).status == 200
+    member(ca, name).ask(name, key=key)[0].refused("badPublicKey", "compromised")
+
+
+@pytest.mark.parametrize("how", ["copied CSR", "challenge"])
+def test_the_next_holder_of_a_name_cannot_take_the_last_ones_key_from_its_other_names(site, name, how):
+    last, successor, key = member(site.ca), member(site.ca), Key()
+    request = key.csr(name)
+    reported = by_challenge(site, last, name).certificate(request)
+    other = by_challenge(site, last, f"b.{name}").certificate(key.csr(f"b.{name}"))
+    order = by_challenge(site, successor, name)
+    reported = order.certificate(request) if how == "copied CSR" else reported
+    assert successor.revoke(reported, reason=1).status == 200
+    assert (status_of(site.ca, reported), status_of(site.ca, other)) == ("revoked", "valid")
+    Client(site.ca.url, site.ca.root, key).revoke(reported, reason=1).refused("alreadyRevoked")
+    assert status_of(site.ca, other) == "revoked"
+
+
+@pytest.mark.parametrize("kind", ["fresh proof", "CSR for its own name"])
+def test_an_account_that_has_shown_the_key_takes_it_from_everyone(ca, client, name, kind):
+    key, serial = Key(), f"permanent-identifier:{name}"
+    elsewhere = member(ca, f"b.{name}").enroll(f"b.{name}", key=key)
+    own = (
+        client.enroll(serial, key=key)
+        if kind == "fresh proof"
+        else client.order(name).certificate(key.csr(name))
+    )
+    client.revoke(own, reason=1)
+    assert status_of(ca, elsewhere) == "revoked"
 
 
 def stored_text(ca):

@@ -359,6 +359,14 @@ def test_nobody_gets_a_look_alike_of_an_earned_serial_number(plant, serial, devi
     assert "could take" in plant.other.device(serial.lower()).refusal(plant.client, lower)
 
 
+def test_the_csr_that_a_factory_kept_does_not_let_an_account_block_that_key(plant, serial, device_id):
+    device, own = plant.maker.device(serial), f"permanent-identifier:other-{serial}"
+    device.enroll(plant.client, device_id)
+    copier = member(plant.ca, own)
+    assert copier.revoke(copier.order(own).certificate(device.key.csr()), reason=1).status == 200
+    assert device.enroll(plant.client, device_id)
+
+
 def test_a_certificate_of_our_own_is_no_factory_certificate(plant, name):
     """As when this CA is subordinate to the root that the fleet had before."""
     (plant.files / "old" / "ours.pem").write_bytes(plant.ca.root.read_bytes())
