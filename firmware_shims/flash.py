@@ -5,7 +5,8 @@ takes the newest sound copy. Nothing is renamed, because on FAT that is not atom
 
 FAT rewrites a file's directory sector on every change, and its allocation table when a file grows. Flash
 erases a sector before it writes it, so a cut there would take other files too. Each slot therefore has a
-folder to itself, is given its size in advance, and is overwritten in place.
+folder to itself, is given its size in advance, and is overwritten in place. littlefs would copy all that
+an overwrite leaves, erasing a block for each 4 KB, so there a slot is written afresh.
 
 A slot holds "PKE", a byte of version, the generation, the length of the body, the body, and the SHA-256 of
 all that. The body is parts, each after its length. Numbers are four bytes, big-endian. Later versions keep
@@ -23,6 +24,7 @@ _HEADER = 12
 _STEP = 256
 _BLANK = 0
 _DAMAGED = -1
+_PLAIN_FILE = 0x8000
 _ENOENT = 2
 _EIO = 5
 _ENOSPC = 28
@@ -41,6 +43,17 @@ def make_folder(path: str) -> None:
         os.stat(path)
     except OSError:
         os.mkdir(path)
+
+
+def _is_on_littlefs(path: str) -> bool:
+    """It has no permission bits, unlike a host's file system, and it heeds letter case, unlike FAT."""
+    mode = 0
+    try:
+        mode = os.stat(path)[0]
+        os.stat(path[:-4] + "DATA")
+    except OSError:
+        return mode == _PLAIN_FILE
+    return False
 
 
 def _generation(path: str) -> int:
@@ -104,7 +117,7 @@ class Record:
             pieces += [len(part).to_bytes(4, "big"), part]
         # An earlier cut may have erased the file's directory entry, or left half of it. FAT clears such a
         # half on the first try to create the file, and fails while doing so.
-        for mode in ("r+b", "wb", "wb"):
+        for mode in ("wb" if _is_on_littlefs(path) else "r+b", "wb", "wb"):
             try:
                 make_folder(path[:-5])
                 _fill(path, mode, pieces)

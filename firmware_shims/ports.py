@@ -1,6 +1,7 @@
 """A board's console or a UART, read and written without stopping other tasks. MicroPython only."""
 
 import asyncio
+import gc
 import select
 import sys
 
@@ -13,6 +14,7 @@ class Port:
     """`uart` has the `id` and keyword arguments of a machine.UART, pins as numbers; None is the console."""
 
     def __init__(self, uart: "dict[str, int] | None", buffer: int) -> None:
+        gc.collect()  # or the port and its link, which last, are strewn among garbage and split large gaps
         stream: "Any" = asyncio.StreamReader  # here one class wraps any stream, in both directions
         console: "Any" = sys
         self._source = _open_uart(uart, buffer) if uart else console.stdin.buffer

@@ -12,7 +12,13 @@ _PSRAM = 1 << 20  # bytes of free heap, which an ESP32 has only with PSRAM
 _NO_TLS = "warning: device.tls_context will not work on this board: "
 
 
-def about_memory(repl: Repl, parts: frozenset[str]) -> Iterator[str]:
+def about_memory(repl: Repl, parts: frozenset[str], key_types: Sequence[str]) -> Iterator[str]:
+    if "https" in parts and len(key_types) > 1 and repl.value("'RP2040' in sys.implementation._machine"):
+        yield (
+            "warning: with two keys, a standalone RP2040 has no room to renew while the application has a "
+            "TLS connection open. Have the application close it once a day and call device.check(), "
+            "or put the board behind a gateway."
+        )
     if "https" in parts and repl.value(f"sys.platform == 'esp32' and gc.mem_free() < {_PSRAM}"):
         yield (
             "warning: this ESP32 has no PSRAM, or firmware that does not use it. Its heap grows into the "

@@ -7,17 +7,25 @@ from typing import Any
 from agent.core import cbor
 from agent.core.errors import ConfigError
 from agent.core.identifiers import DEVICE_TYPES
+from agent.device.store import is_kem
 from board_configs import Board
+from hsm.algorithms import algorithm
 
 from . import advice, checks, install
-from .bundle import Features, build_parts
+from .bundle import Bundle, Features, build_parts
 from .install import STATE
 from .repl import Repl, open_repl
 
 # A key that is on the board must stay usable, whatever the new settings say.
-_KEY_PARTS = frozenset({"ec", "ml-kem", "attest"})
+_FAMILIES = frozenset({"ec", "ml-kem"})
+_KEY_PARTS = _FAMILIES | {"attest"}
 _ROLE_PARTS = frozenset({"serial", "tcp", "https"})
 
+# The first two bytes, which are no secret, of the record of each live key and each previous one.
+_HELD_KEYS = (
+    "[key[:2] for name in ('pair', 'pair_b') for age in (0, 1)"
+    f" for key in Record('{STATE}/' + name).read(age, 1)]"
+)
 _STORED = f"read_map(Record('{STATE}/settings'))"
 
 
@@ -83,9 +91,9 @@ def flash(
         checks.check_kernels(repl, parts)
         repl.run("from agent.device import Device, Record, provisioning, read_map")
         if provisioning and settings:
+            earlier = _key_types(repl)
             _provision(repl, settings, provisioning.certify)
-        if bundle:
-            install.remove_stale_code(repl, bundle, present)
+            _report_erased(earlier, _key_types(repl), report)
         identifiers, key_types = _stored(repl, "identifiers"), _key_types(repl)
         if not identifiers:
             raise _not_provisioned()
@@ -93,10 +101,12 @@ def flash(
         attests, has_certificate = repl.value("(_d.attests, bool(_d.chain()))")
         issuers = provisioning.issuers if provisioning else ()
         for warning in (
-            *advice.about_memory(repl, parts),
+            *advice.about_memory(repl, parts, key_types),
             *advice.about_tls(repl, board.network != "none", key_types, issuers),
         ):
             report(warning)
+        if bundle:
+            _remove_unused_code(repl, bundle, parts, present, key_types)
         starts_radio = repl.value(f"sys.platform == 'esp32' and bool({_STORED}.get('wifi'))")
         install.write_launchers(repl, lock, starts_radio, report)
         repl.restart()
@@ -124,6 +134,25 @@ def _stored(repl: Repl, name: str) -> Any:
 def _key_types(repl: Repl) -> list[str]:
     """Release 0.1.0 stored only `key_type`."""
     return [key[0] for key in _stored(repl, "keys") or [[_stored(repl, "key_type")]]]
+
+
+def _remove_unused_code(
+    repl: Repl, bundle: Bundle, parts: frozenset[str], present: set[str], key_types: list[str]
+) -> None:
+    """That of earlier flashes, and that for a kind of key which the board neither has nor is to get."""
+    held = {"ml-kem" if is_kem(form) else "ec" for form in repl.value(_HELD_KEYS)}
+    unused = parts & _FAMILIES - held - {algorithm(name).family for name in key_types}
+    if unused:
+        present = present | {f"lib/{name}" for name in bundle.files}
+        bundle = build_parts(bundle.board, parts - unused | {"device"})
+        install.write_code(repl, bundle, present)
+    install.remove_stale_code(repl, bundle, present)
+
+
+def _report_erased(earlier: list[str], now: list[str], report: Callable[[str], None]) -> None:
+    if len(now) < len(earlier):
+        [erased] = [name for name in earlier if algorithm(name).is_kem != algorithm(now[0]).is_kem]
+        report(f"erased the {erased} key and its certificate, because no --key-type lists it any more")
 
 
 def _device_identifiers(identifiers: Sequence[str]) -> list[str]:

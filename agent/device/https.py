@@ -1,5 +1,7 @@
 """The flow's HTTP client on a board. A handshake is slow, so one connection serves a whole conversation."""
 
+import gc
+
 from agent.core.acme.replies import BadReply, ReplyLost, Response, quoted
 from agent.core.encoding import ALPHANUMERIC, spelt_with
 from agent.core.errors import TryLater
@@ -64,6 +66,7 @@ class _Response(Response):
 class BoardHttps:
     def __init__(self, roots: "list[bytes]", reserve: int) -> None:
         self._stream = TlsStream(roots, reserve)
+        self.reserve = self._stream.reserve
         self._keys: "dict[str, str]" = {}
 
     async def request(self, method: str, url: str, body: "bytes | None" = None) -> Response:
@@ -86,6 +89,7 @@ class BoardHttps:
         finally:
             if not keep:
                 self._stream.close()
+        gc.collect()  # what is kept from the reply then lies low in the heap, and splits no large gap
         return _Response(reply, self._keys)
 
     def close(self) -> None:

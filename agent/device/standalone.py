@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .slot import KeySlot
 
 MEMORY_TRIES = 4
+_PACKING = 1024  # bytes allocated between collections, after memory has run out
 # Counted while the other key is well. More would stretch that key's retries, should the CA go away.
 MAX_LONE_FAILURES = 13
 
@@ -64,6 +65,8 @@ class Standalone:
             _FlashNotes(folder, s.store.suffix) if s.store.suffix else notes for s in self._slots
         ]
         self._http = BoardHttps(ca["roots"], ca["reserve"])
+        self.reserve = self._http.reserve
+        self.reserve.is_shared = not all(slot.holder.algorithm.is_kem for slot in self._slots)
         self._reported_error: "str | None" = None
         self._attempts = Attempts(notes)
         self._healthy_wait = 0  # until the next look at a key for which the last attempt went well
@@ -116,16 +119,21 @@ class Standalone:
 
     async def check_renewal(self) -> int:
         """Ask the CA, enroll each key that is due, and return the seconds until the next look."""
-        tries = MEMORY_TRIES
+        collector: "Any" = gc
+        threshold, tries = collector.threshold(), MEMORY_TRIES
         while True:
-            gc.collect()
+            collector.collect()
+            if tries < MEMORY_TRIES:  # slow, but it packs what is live and so leaves the largest gaps
+                collector.threshold(_PACKING)
             try:
                 return await self._converse(tries)
             except MemoryError:
+                self.reserve.is_shared = False  # a renewal comes before a connection that may never be made
                 tries -= 1  # the order is noted, so the next try goes on from there, in a cleared heap
                 if not tries:
                     raise
             finally:
+                collector.threshold(threshold)
                 self._http.close()
 
     async def _converse(self, turn: int) -> int:

@@ -8,6 +8,7 @@ import gc
 import select
 import time
 
+from .heap import Reserve, run_handshake_step
 from .sockets import connect, events
 
 TYPE_CHECKING = False
@@ -18,29 +19,8 @@ if TYPE_CHECKING:
 # because a CA may validate or sign first, and stop if we hang up.
 TIMEOUT = 60
 
-_INPUT_BUFFER = 17408  # bytes, a little more than mbedTLS takes
-_OUTPUT_BUFFER = 4608
-_BLOCK = 16  # bytes, the unit of a board's heap
-_LARGE_GAP = 192  # blocks
-_MOST_BLOCKS = 3000
 _READ_SIZE = 256
 _PAUSE = 0.005
-
-
-def _fill_small_gaps() -> None:
-    """Make garbage until the first free block of the heap lies in a large gap.
-
-    MicroPython searches from that block for each allocation, and a handshake makes tens of thousands. Past a
-    few small gaps and much code, the searching takes five times as long as the cryptography.
-    """
-    gc.collect()
-    previous = in_a_row = 0
-    for _ in range(_MOST_BLOCKS):
-        address = id((previous,))
-        in_a_row = in_a_row + 1 if address == previous + _BLOCK else 0
-        if in_a_row == _LARGE_GAP:
-            return
-        previous = address
 
 
 class TlsStream:
@@ -51,8 +31,7 @@ class TlsStream:
 
     def __init__(self, roots: "list[bytes]", reserve: int) -> None:
         self._roots = roots
-        self._size = reserve
-        self._reserve: "list[bytearray] | None" = None
+        self.reserve = Reserve(reserve)
         self._socket: "Any" = None
         self._tls: "Any" = None
         self._peer: "tuple[str, int] | None" = None
@@ -94,34 +73,24 @@ class TlsStream:
                 pass
 
     def rest(self) -> None:
-        """Close, and take the reserve back before the application breaks it up."""
         self.close()
-        gc.collect()
-        try:
-            # Only mbedTLS's input buffer needs a large gap, so what follows it may lie anywhere.
-            self._reserve = reserve = self._reserve or []
-            while (left := self._size - sum(map(len, reserve))) > 0:
-                reserve.append(bytearray(min(left, _OUTPUT_BUFFER if reserve else _INPUT_BUFFER)))
-        except MemoryError:
-            pass
+        self.reserve.take()
 
     async def _open(self, host: str, port: int, head: bytes, body: bytes) -> None:
-        await self._connect(host, port)
-        await self._write(head, body, bool(self._size))
+        await self._write(head, body, await self._connect(host, port))
 
-    async def _connect(self, host: str, port: int) -> None:
+    async def _connect(self, host: str, port: int) -> bool:
+        """Whether TLS allocates from the heap."""
         tls: "Any" = __import__("tls")
-        if self._reserve:
-            del self._reserve[1:]  # the large piece stays until nothing else can take its place
         self._socket = await connect(host, port)
         context = tls.SSLContext(tls.PROTOCOL_TLS_CLIENT)
         context.verify_mode = tls.CERT_REQUIRED
         for root in self._roots:
             context.load_verify_locations(root)
-        self._reserve = None
-        gc.collect()
+        uses_heap = self.reserve.release()
         self._tls = context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
         self._peer = (host, port)
+        return uses_heap
 
     async def _write(self, head: bytes, body: bytes, shakes_hands_in_heap: bool = False) -> None:
         self._since, self._limit = None, TIMEOUT
@@ -129,8 +98,9 @@ class TlsStream:
             left = memoryview(piece)
             while left:
                 if shakes_hands_in_heap and events(self._socket, select.POLLIN):
-                    _fill_small_gaps()
-                written = self._tls.write(left)
+                    written = run_handshake_step(self._tls, left)
+                else:
+                    written = self._tls.write(left)
                 shakes_hands_in_heap = shakes_hands_in_heap and not written
                 left = left[written or 0 :]
                 await self._pause(not written)

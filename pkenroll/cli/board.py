@@ -124,9 +124,10 @@ def build(
 @click.option("--frozen", is_flag=True, help="Write no code: the firmware has it frozen in.")
 @output.json_option
 def flash(name: str, port: str, lock: bool, frozen: bool, as_json: bool, **given: Any) -> None:
-    """Install the code and provision the board. Its keys and your files stay.
+    """Install the code and provision the board.
 
-    The settings given replace all that the board has. With none, only the code is replaced.
+    Your files stay, and so does each key that is still listed. The settings given replace all that the
+    board has. With none, only the code is replaced.
     """
     import board_configs
     from agent.boards import flash as flashing

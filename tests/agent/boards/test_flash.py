@@ -86,6 +86,24 @@ def test_a_flashed_board_enrolls_and_keeps_its_key_through_later_flashes(plug_in
     assert shared.hex() in power_on(board.folder, board.folder, arguments=["-c", use]).wait()
 
 
+def test_the_key_types_of_a_flash_are_the_whole_set_in_order(plug_in, power_on, simulation):
+    board = plug_in()
+    options = ["--id", "dns:{serial}.sim.example", *simulation.options]
+    kem, signing = ["--key-type", "ml-kem-768"], ["--key-type", "p256"]
+    assert flash(board, *options, *kem, *signing)["key_types"] == ["ml-kem-768", "p256"]
+    running, state = power_on(board.folder, board.folder), str(board.folder / "pkenroll")
+    simulation.wait_for("issued", count=2)
+    running.process.kill()
+    chains = [Device(state).chain(name) for name in ("p256", "ml-kem-768")]
+
+    assert "erased" not in flash(board, *options, *signing, *kem)["notes"]
+    assert [Device(state).chain(), Device(state).chain("ml-kem-768")] == chains
+    assert flash(board)["key_types"] == ["p256", "ml-kem-768"]
+    assert "erased the ml-kem-768 key" in flash(board, *options, *signing)["notes"]
+    assert Device(state).chain() == chains[0]
+    assert not list(board.folder.glob("lib/firmware_shims/chacha*"))
+
+
 def test_a_board_makes_an_attestation_key_and_enrolls_with_it(plug_in, power_on, simulation):
     board = plug_in()
     options = ["--id", "permanent-identifier:{serial}", "--serial", "0042", *simulation.options]

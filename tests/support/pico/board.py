@@ -12,6 +12,7 @@ import tty
 from pathlib import Path
 
 import pytest
+import serial
 
 from agent.boards.repl import open_repl
 from tests.support import CACHE, missing, program
@@ -116,6 +117,15 @@ class Pico:
     def network():
         """The files that give it TCP to this machine, for `write`."""
         return {"lib/socket.mpy": compiled(_HERE / "board_socket.py")}
+
+    def type(self, text):
+        """At its console."""
+        with serial.Serial(str(self.usb)) as console:
+            console.write(text.encode())
+            console.flush()
+            wait_until(
+                lambda: "".join(e["data"] for e in self.trace("usb>")).endswith(text), seconds=PATIENCE
+            )
 
     def trace(self, *kinds):
         """The events of these kinds since it last started. emulator/chip.mjs says what each one holds."""

@@ -1,0 +1,85 @@
+"""Room for mbedTLS where it allocates from MicroPython's heap, which is never compacted. MicroPython only."""
+
+import gc
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_INPUT_BUFFER = 17408  # bytes, a little more than a connection takes in one piece
+_BLOCK = 16  # bytes, the unit of a board's heap
+_LARGE_GAP = 192  # blocks
+_MOST_BLOCKS = 3000
+
+
+class Reserve:
+    """Up to `size` bytes, held in pieces that each fit a connection's input buffer.
+
+    With `is_shared`, the second piece is kept for the application's connection. Otherwise ours gets it.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.is_shared = False
+        self._piece = min(size, _INPUT_BUFFER)
+        self._count = size // self._piece if size else 0
+        self._pieces: "list[bytearray]" = []
+        self._is_lent = self._is_released = False
+
+    def take(self) -> None:
+        """Take the pieces back, before the application breaks up their gaps."""
+        self._is_released = False
+        self._hold(self._count - self._is_lent)
+
+    def release(self) -> bool:
+        """For our connection. Whether TLS allocates from the heap at all."""
+        self._is_released = True
+        self._hold(int(self.is_shared and not self._is_lent and self._count > 1))
+        return self._count > 0
+
+    def guard(self) -> None:
+        """Hold the application's piece while its context is made, which would otherwise split the gap."""
+        self._hold(int(self._count > 1) if self._is_released else self._count)
+
+    def lend(self) -> None:
+        """From now on the application has its piece."""
+        self._is_lent = self._count > 1
+        self._hold(0 if self._is_released else self._count - self._is_lent)
+
+    def _hold(self, count: int) -> None:
+        while len(self._pieces) > count:
+            self._pieces.pop()
+        gc.collect()
+        try:
+            while len(self._pieces) < count:
+                self._pieces.append(bytearray(self._piece))
+        except MemoryError:
+            pass
+
+
+def run_handshake_step(connection: "Any", data: memoryview) -> "int | None":
+    """Write, with the heap made ready. mbedTLS frees what it allocates, so collecting would only slow it."""
+    collector: "Any" = gc
+    threshold = collector.threshold()
+    collector.threshold(-1)
+    try:
+        _fill_small_gaps()
+        written: "int | None" = connection.write(data)
+        return written
+    finally:
+        collector.threshold(threshold)
+
+
+def _fill_small_gaps() -> None:
+    """Make garbage until the first free block of the heap lies in a large gap.
+
+    MicroPython searches from that block for each allocation, and a handshake makes tens of thousands. Past a
+    few small gaps and much code, the searching takes five times as long as the cryptography.
+    """
+    gc.collect()
+    previous = in_a_row = 0
+    for _ in range(_MOST_BLOCKS):
+        address = id((previous,))
+        in_a_row = in_a_row + 1 if address == previous + _BLOCK else 0
+        if in_a_row == _LARGE_GAP:
+            return
+        previous = address
