@@ -111,6 +111,15 @@ class Device:
 
         It keeps the pair that is live now, so make a new one for each connection.
         """
+        if "ca" not in self._settings:
+            return self._tls_context(roots)
+        reserve = self._standalone_role().reserve
+        reserve.guard()
+        context = self._tls_context(roots)
+        reserve.lend()
+        return context
+
+    def _tls_context(self, roots: "list[bytes]") -> "Any":
         pair = self._pair(False, 0, MAX_RECORD)
         try:
             from .tls import client_context
