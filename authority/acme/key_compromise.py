@@ -28,8 +28,7 @@ def counts_for_everyone(connection: Connection, account: str, reported: Row[Any]
     others = [(set(json.loads(listed)), start) for listed, start in connection.execute(query)]
     if all(theirs <= names for theirs, _ in others):
         return True  # the key serves no name that the reporter lacks
-    # A CSR must have each of its order's names, but for those of devices.
+    # Could it come from the request for another account's certificate, or be that certificate? A CSR must
+    # have each of its order's names, but for those of devices.
     requested = {name for name in names if not Identifier.stored(name).is_device}
-    return is_own and not any(
-        requested <= theirs and start <= reported.not_before for theirs, start in others
-    )
+    return not any(requested <= theirs and start <= reported.not_before for theirs, start in others)
