@@ -23,13 +23,15 @@ with open("root.der", "rb") as file:
     roots = [file.read()]
 
 
-async def publish_until_renewed() -> None:
+async def publish(seconds: int) -> None:
+    """For that long, or until there is a new certificate."""
     renewed.clear()
     client = MQTTClient(NAME, BROKER, PORT, ssl=device.tls_context(roots))
     try:
         client.connect()
         print("logged in")
-        while not renewed.is_set():
+        while seconds > 0 and not renewed.is_set():
+            seconds -= PERIOD
             client.publish(f"sensors/{NAME}/free-memory", str(gc.mem_free()))  # type: ignore[attr-defined]
             await asyncio.sleep(PERIOD)
         client.disconnect()
@@ -41,7 +43,9 @@ async def publish_until_renewed() -> None:
 async def main() -> None:
     while True:
         try:
-            await publish_until_renewed()
+            # A standalone Pico W with two keys has room for one TLS connection, so renew between ours.
+            seconds = await device.check(300) or 600
+            await publish(seconds)
         except Exception as error:  # there may be no certificate, time or network yet
             print("not connected:", error)
             await asyncio.sleep(PERIOD)

@@ -1,7 +1,8 @@
 """A board that receives a secret through an MQTT broker, which cannot read it.
 
 Flash the board with --key-type p256 --key-type ml-kem-768. Copy this file to it as user_main.py, and the
-broker's root as root.der. Publish the output of `pkenroll encrypt --info wifi-password` to secrets/sensor-1.
+broker's root as root.der. Publish the output of `pkenroll encrypt --info wifi-password` to secrets/sensor-1,
+as a retained message.
 
 A message does not show who wrote it, and can be replayed. Let only your own service publish to the topic.
 """
@@ -34,14 +35,14 @@ def on_message(topic: bytes, message: bytes) -> None:
     print("stored a new password")
 
 
-async def listen() -> None:
+async def listen(seconds: int) -> None:
     client = MQTTClient(NAME, BROKER, PORT, ssl=device.tls_context(roots))
     client.set_callback(on_message)
     try:
         client.connect()
         client.subscribe(f"secrets/{NAME}")
         print("listening")
-        while True:
+        for _ in range(0, seconds, PERIOD):
             client.check_msg()
             await asyncio.sleep(PERIOD)
     finally:
@@ -52,7 +53,9 @@ async def listen() -> None:
 async def main() -> None:
     while True:
         try:
-            await listen()
+            # A standalone Pico W with two keys has room for one TLS connection, so renew between ours.
+            seconds = await device.check(300) or 600
+            await listen(seconds)
         except Exception as error:  # there may be no certificate, time or network yet
             print("not connected:", error)
             await asyncio.sleep(PERIOD)

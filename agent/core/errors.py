@@ -1,6 +1,5 @@
 """What can go wrong, by whose move is next. The text is for the user and holds no secret."""
 
-import io
 import sys
 
 MAX_ERROR = 200  # characters of one that a device keeps and reports
@@ -25,7 +24,7 @@ def _function_of(error: BaseException) -> str:
     show = getattr(sys, "print_exception", None)
     if not show:
         return ""
-    printed = io.StringIO()
+    printed = __import__("io").StringIO()
     show(error, printed)
     frames = [line for line in printed.getvalue().split("\n") if line.startswith('  File "')]
     return frames[-1][frames[-1].rfind(" in ") :] if frames and " in " in frames[-1] else ""

@@ -71,6 +71,8 @@ def signed_by(certificate: bytes, issuer: bytes) -> bool:
     if not names_issuer(certificate, issuer):
         return False
     try:
+        if der.contents(der.children(certificate)[2], der.BIT_STRING)[0]:
+            return False  # cryptography overlooks unused bits in a signature, but OpenSSL refuses them
         child = x509.load_der_x509_certificate(certificate)
         parent = x509.load_der_x509_certificate(_with_subject(issuer, _field(certificate, _ISSUER)))
         try:

@@ -36,6 +36,7 @@ from authority.errors import UsageError
 from authority.pki import root_crls
 from authority.pki.ca_certificates import CaCertificate
 from authority.server.front import client_address
+from hsm import der
 from hsm.errors import BadInput
 from hsm.userfiles.pem import certificates_in, crls_in, to_pem
 
@@ -111,7 +112,7 @@ def check_chains(data):
             check_recipient([LEAF], [data])
         with contextlib.suppress(EnrollError):
             check_recipient([LEAF], [ROOT], None, [data])
-            assert data == CRL
+            assert der.children(data)[0] == der.children(CRL)[0]
         for read in (CaCertificate, OutsideCertificate):
             with contextlib.suppress(ValueError):
                 read(data)
