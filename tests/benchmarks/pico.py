@@ -33,13 +33,17 @@ APPLICATION = """
         gc.collect()
         stand_in -= gc.mem_free()
         device.set_time(now)
+        reserve = device._standalone_role().reserve
+        if reserve.is_shared:
+            reserve.lend()  # that piece is held for the application, and so counts as left to it
     gc.collect()
-    lowest = gc.mem_free() + stand_in
+    samples, lowest = 0, gc.mem_free() + stand_in
     print("idle:", lowest)
 
     # A timer's callback runs between any two bytecodes, and so sees the heap in the middle of an operation.
     def sample(timer):
-        global lowest
+        global lowest, samples
+        samples += 1
         gc.collect()
         lowest = min(lowest, gc.mem_free() + stand_in)
         timer.init(mode=timer.ONE_SHOT, period={period}, callback=sample)
@@ -52,10 +56,12 @@ APPLICATION = """
             longest = max(longest, time.ticks_ms() - before - 20)
         print("enrolled:", renewals[-1])
         print("longest:", longest)
+        assert not {period} or samples > 20
         print("lowest:", lowest)
 
     if {period}:
-        sample(machine.Timer())
+        sampler = machine.Timer()  # the collector stops a timer that nothing refers to
+        sample(sampler)
     asyncio.run(main())
 """
 

@@ -1,11 +1,12 @@
 """`board flash` on a Pico W's stock firmware, emulated."""
 
 import contextlib
+import json
 
 import pytest
 from cryptography import x509
 
-from tests.support import released
+from tests.support import pkenroll, released
 from tests.support.boards import wait_until
 from tests.support.pico import PATIENCE, Pico, Site, picos
 
@@ -45,10 +46,22 @@ def flashed(site, tmp_path_factory):
         return pico.snapshot()
 
 
-def test_a_board_that_release_0_1_0_flashed_and_enrolled_keeps_its_key_and_certificate(site, picos):
-    pico, options = picos(), [*site.relayed(), "--key-type", "ml-kem-768", "--serial", "released"]
+def test_a_board_that_release_0_1_0_flashed_and_enrolled_keeps_its_key_and_certificate(site, picos, tmp_path):
+    station = ["ca", "attestation", "add-station", "line", "--allow", "permanent-identifier:*", "--json"]
+    (tmp_path / "token").write_text(json.loads(pkenroll(*station, "--dir", site.ca.folder).stdout)["token"])
+    certifying = [
+        "--attest",
+        "--ca",
+        site.ca.url,
+        "--trust",
+        site.ca.root,
+        "--station-file",
+        tmp_path / "token",
+    ]
+    options = ["--id", "permanent-identifier:released", *site.relayed()[-2:], "--key-type", "ml-kem-768"]
+    pico = picos()
     pico.write({"main.py": APPLICATION})
-    site.flash(pico.on(), *options, run=released.run)
+    site.flash(pico.on(), *options, *certifying, run=released.run)
     site.serve(pico)
     leaf = pico.on().expect("leaf:")
     secret, ciphertext = x509.load_der_x509_certificate(bytes.fromhex(leaf)).public_key().encapsulate()

@@ -17,14 +17,14 @@ pytestmark = pytest.mark.timeout(1500)
 DUE = 75  # days after which a certificate of 90 is renewed
 KEYS = ("--key-type", "ml-kem-768", "--key-type", "p256")
 
-# It leaves only the 30 KB that the manual asks for, prints its certificates, and uses its keys on `input`.
+# It leaves only the 40 KB that the manual asks for, prints its certificates, and uses its keys on `input`.
 APPLICATION = """
     import gc, os
     from agent.device import start
 
     device = start()
     gc.collect()
-    held, size = (), gc.mem_free() - 30 * 1024
+    held, size = (), gc.mem_free() - 40 * 1024
     for _ in range(size // 32):
         held = (held, 0, 0, 0, 0, 0)
     print("held:", size)
@@ -82,7 +82,7 @@ def assert_holds_the_keys(pico, kem, signing):
 def test_a_blank_board_enrolls_by_attestation_and_its_application_uses_its_keys(site, pico):
     assert any("device-attest-01" in event["detail"] for event in site.events("progress"))
     certificates = leaves(pico)
-    assert int(pico.expect("held:")) >= 80 * 1024
+    assert int(pico.expect("held:")) >= 72 * 1024
     for certificate in certificates:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         assert names[0].value.endswith(CHIP_ID.encode())

@@ -9,7 +9,7 @@ __all__ = ["picos"]
 
 pytestmark = pytest.mark.timeout(1500)
 
-# It leaves only the 30 KB that the manual asks for, and has a watchdog.
+# It has a watchdog, and leaves 10 KB less than the manual asks for.
 APPLICATION = """
     import asyncio, gc, machine, socket
     from agent.device import start
