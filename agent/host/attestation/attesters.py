@@ -105,7 +105,7 @@ async def open_attester(backend: Backend, folder: Path, directory_url: str, http
     if attester is None:
         raise ConfigError(
             "this device has no attestation certificate, and only a TPM can get one by itself.\n"
-            "Use --key tpm:, or have the operator run: pkenroll attestation certify\n"
+            "Use --key tpm:, or have the operator run: pkenroll attestation certify. "
             "For a factory certificate, run: pkenroll attestation import"
         )
     return attester
