@@ -44,8 +44,11 @@ def boot(tmp_path, power_on):
     ("ending", "error"),
     [
         ("", "None"),
-        ("raise ValueError('a secret')", "the application stopped: ValueError"),
-        ("bytes(1 << 20)", "the application stopped: MemoryError"),
+        ("raise ValueError('a secret')", "the application stopped: ValueError in <module>"),
+        (
+            "bytes(1 << 20)",
+            "the application stopped: MemoryError in <module>: memory allocation failed, allocating 1048577 bytes",
+        ),
     ],
 )
 def test_the_device_goes_on_when_the_application_ends_or_fails(boot, locked, ending, error):
