@@ -6,7 +6,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_INPUT_BUFFER = 17408  # bytes, a little more than a connection takes in one piece
+_INPUT_BUFFER = 16736  # bytes that a connection takes in one piece
+_PIECE = 17408  # with room for the socket, which is made just before it
 _BLOCK = 16  # bytes, the unit of a board's heap
 _LARGE_GAP = 192  # blocks
 _MOST_BLOCKS = 3000
@@ -20,7 +21,7 @@ class Reserve:
 
     def __init__(self, size: int) -> None:
         self.is_shared = False
-        self._piece = min(size, _INPUT_BUFFER)
+        self._piece = min(size, _PIECE)
         self._count = size // self._piece if size else 0
         self._pieces: "list[bytearray]" = []
         self._is_lent = self._is_released = False
@@ -49,11 +50,13 @@ class Reserve:
         while len(self._pieces) > count:
             self._pieces.pop()
         gc.collect()
-        try:
-            while len(self._pieces) < count:
-                self._pieces.append(bytearray(self._piece))
-        except MemoryError:
-            pass
+        # Something may have settled beside a connection's buffer, and left only the buffer's own gap.
+        for size in (self._piece, min(self._piece, _INPUT_BUFFER)):
+            try:
+                while len(self._pieces) < count:
+                    self._pieces.append(bytearray(size))
+            except MemoryError:
+                pass
 
 
 def run_handshake_step(connection: "Any", data: memoryview) -> "int | None":
