@@ -98,6 +98,8 @@ async def install_a_chain(holder, padding):
 
 
 def sequence(body):
+    if len(body) < 128:
+        return bytes((0x30, len(body))) + body
     return b"\x30\x82" + len(body).to_bytes(2, "big") + body
 
 

@@ -36,9 +36,10 @@ def test_after_a_cut_at_any_write_each_of_two_pairs_is_whole(run, kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "padding", "ever_fails"), [("littlefs", 0, True), ("fat", 0, False), ("fat", 24_000, True)]
+    ("kind", "padding", "fails"),
+    [("littlefs", 0, [False, True]), ("fat", 0, [False, False]), ("fat", 24_000, [True, True])],
 )
-def test_on_a_full_disk_the_pair_matches_and_the_next_run_finishes(run, kind, padding, ever_fails):
-    """On FAT the space is set aside in advance, so only an outsize chain can fail."""
+def test_on_a_full_disk_the_pair_matches_and_the_next_run_finishes(run, kind, padding, fails):
+    """On FAT the space is set aside for good, and on littlefs for the first enrollment."""
     rounds = run("fill_up", kind, 4096, padding)
-    assert [(failed[0], failed[-1]) for failed in rounds] == [(ever_fails, False)] * 2
+    assert [(failed[0], failed[-1]) for failed in rounds] == [(each, False) for each in fails]
