@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 FUZZ_SECONDS ?= 600
+# One worker more than there are cores, because many tests wait for another process.
+PARALLEL := -n $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1) --dist loadfile --no-loadscope-reorder
 
 # The tests start hundreds of processes, which should not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,10 +15,10 @@ demo: .venv/demo.done
 	$(BIN)/pkenroll demo
 
 check: lint
-	QUICK=true $(BIN)/pytest -q -rfE -n auto --dist loadfile -m "not slow"
+	QUICK=true $(BIN)/pytest -q -rfE $(PARALLEL) -m "not slow"
 
 test: components lint
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .

@@ -6,13 +6,13 @@ from functools import partial
 
 from agent.core.errors import EnrollError
 
-from . import remote
+from .account.ca_client import CaClient
 from .blocklist import Blocklist
-from .ca_client import CaClient
 from .errors import Asleep, LineClosed, LinkDown, Rejected, Silent
 from .events import Report
-from .retry_state import DeviceState, DeviceStates
-from .supervisor import Supervisor
+from .supervision import remote
+from .supervision.retry_state import DeviceState, DeviceStates
+from .supervision.supervisor import Supervisor
 from .transport.channel import Channel, Timing
 from .transport.lines import Line
 from .transport.link import Link, connect

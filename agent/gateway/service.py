@@ -9,8 +9,8 @@ from agent.core.interfaces import Clock
 from agent.host.clock import SystemClock
 
 from . import status_socket
+from .account.ca_client import open_ca_client
 from .blocklist import Blocklist
-from .ca_client import open_ca_client
 from .events import Report
 from .handler import ConnectionHandler
 from .settings import Settings

@@ -5,9 +5,9 @@ from dataclasses import asdict
 
 from agent.host.health import timestamp
 
-from .ca_client import CaClient
-from .retry_state import DeviceState, DeviceStates, RetryState
+from .account.ca_client import CaClient
 from .status_socket import Entry
+from .supervision.retry_state import DeviceState, DeviceStates, RetryState
 from .transport.serial_ports import SerialService
 from .transport.tcp import TcpService
 

@@ -22,7 +22,7 @@ from hsm.userfiles import durable
 from hsm.userfiles.pem import to_pem
 
 from . import keys
-from .accounts import connect
+from .account.accounts import connect
 from .clock import SystemClock
 from .options import enrollment_from
 from .ordering import HostRequest

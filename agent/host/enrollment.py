@@ -7,8 +7,8 @@ from agent.core.errors import ConfigError, TryLater
 from agent.core.interfaces import Clock
 
 from . import keys
-from .accounts import AccountSettings, connect
-from .chain import ExtraName
+from .account.accounts import AccountSettings, connect
+from .chains.chain import ExtraName
 from .health import is_revoked
 from .ordering import pending_order
 from .renewal import FAILURES, renew_if_due, repair

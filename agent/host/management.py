@@ -11,7 +11,7 @@ from agent.core.interfaces import Clock
 from hsm import SigningKey
 
 from . import keys
-from .accounts import Connection, connect
+from .account.accounts import Connection, connect
 from .options import parse_url
 from .state.account_folders import ca_notes, present_url
 from .state.directory import State

@@ -16,7 +16,7 @@ from hsm.userfiles.pem import read_certificates
 from hsm.userfiles.settings import Table, parse_address, parse_duration, suggestion
 from hsm.userfiles.text import read_value
 
-from .accounts import AccountSettings
+from .account.accounts import AccountSettings
 from .common_name import common_name
 from .enrollment import Enrollment
 from .names import decode_secret, parse_identifiers, read_invitation

@@ -19,8 +19,8 @@ from hsm.backends import open_backend
 from hsm.keys import Backend
 
 from . import keys
-from .accounts import Connection
-from .chain import check_chain
+from .account.accounts import Connection
+from .chains.chain import check_chain
 from .common_name import CommonNameHolder, advise
 from .draft05 import Draft05
 from .solvers import solver_for

@@ -15,7 +15,7 @@ from agent.core.interfaces import Clock
 from hsm import HsmError
 
 from . import hooks
-from .accounts import AccountSettings, Connection, connect
+from .account.accounts import AccountSettings, Connection, connect
 from .health import CLOCK_SLACK, history, is_revoked, timestamp
 from .ordering import obtain
 from .state.account_folders import present_url

@@ -10,8 +10,8 @@ from hsm import der
 from hsm.algorithms import algorithm, names
 from hsm.userfiles.pem import read_certificates
 
-from .https import add_roots
 from .state.directory import State, check_name
+from .transport.https import add_roots
 
 _IN_HARDWARE = {"key.tss.pem": "a TPM", "key.uri": "a token"}
 

@@ -12,7 +12,7 @@ from . import output
 from .state_options import state_option
 
 if TYPE_CHECKING:
-    from agent.host.accounts import Connection
+    from agent.host.account.accounts import Connection
 
 _ca_option = click.option("--ca", metavar="URL", help="Which account, if there are several.")
 _trust_option = click.option(
@@ -153,7 +153,7 @@ def rollover(state: Path | None, ca: str | None, account_key: str | None, as_jso
 @output.json_option
 def move(state: Path | None, ca: str | None, to: str, trust: Path | None, as_json: bool) -> None:
     """Follow the CA to a new address, keeping the account, its names and every key."""
-    from agent.host import moving
+    from agent.host.account import moving
     from agent.host.options import parse_url
 
     async def act(connection: "Connection") -> dict[str, Any]:

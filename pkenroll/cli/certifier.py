@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from agent.host.https import Https
+    from agent.host.transport.https import Https
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -35,7 +35,7 @@ def certifier_options(command: _F) -> _F:
 
 
 def connect(trust: Path | None) -> "closing[Https]":
-    from agent.host.https import Https
+    from agent.host.transport.https import Https
     from hsm.userfiles.pem import read_certificates
 
     return closing(Https(read_certificates(trust) if trust else ()))

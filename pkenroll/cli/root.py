@@ -17,7 +17,7 @@ _COMMANDS = {
     "account": "account",
     "attestation": "attestation",
     "board": "board",
-    "ca": "ca",
+    "ca": "ca.group",
     "completion": "completion",
     "decrypt": "encryption",
     "demo": "demo",

@@ -28,7 +28,7 @@ from authority.admin import listing, operations, prune, recovery
 from authority.crl import RevocationLists
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
-from pkenroll.cli.ca import ca as commands
+from pkenroll.cli.ca.group import ca as commands
 from tests.support.ca import Ca, Dns, validation
 from tests.support.ca_client import Client, Key, member
 from tests.support.ca_peers import Device, web_server

@@ -14,7 +14,7 @@ from agent.core.acme.renewal_info import ask_window
 from agent.core.acme.session import Session
 from agent.core.holder.certificate import Certificate
 from agent.host.clock import SystemClock
-from agent.host.https import Https
+from agent.host.transport.https import Https
 from hsm.userfiles.pem import read_certificates
 from tests.support.fleet import Fleet, cpu_seconds
 from tests.support.link import wait_until

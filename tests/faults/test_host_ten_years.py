@@ -7,8 +7,9 @@ import time
 import pytest
 
 from agent.core.errors import TryLater
-from agent.host import accounts, service
-from agent.host.https import Https
+from agent.host import service
+from agent.host.account import accounts
+from agent.host.transport.https import Https
 from tests.support.agent import assert_pair_matches, invited
 from tests.support.ca import start_ca
 

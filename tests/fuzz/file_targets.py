@@ -23,11 +23,11 @@ from agent.core import cbor
 from agent.core.acme import download, invitations, replies
 from agent.core.errors import ConfigError, EnrollError
 from agent.gateway.errors import DeviceError
-from agent.gateway.remote import parse_status
-from agent.host.chain import BadChain, check_chain
+from agent.gateway.supervision.remote import parse_status
+from agent.host.chains.chain import BadChain, check_chain
 from agent.host.encryption import check_recipient
 from agent.host.names import read_invitation
-from agent.host.proxies import proxies_for
+from agent.host.transport.proxies import proxies_for
 from authority.admin import replay, subordinate
 from authority.admin.fleet.search import Search
 from authority.attestation.factory.parsing import OutsideCertificate

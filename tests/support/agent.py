@@ -9,12 +9,13 @@ from cryptography import x509
 
 from agent.core.acme.replies import Response
 from agent.core.encoding import b64url_decode
-from agent.host import accounts, enrollment, management, service
+from agent.host import enrollment, management, service
+from agent.host.account import accounts
 from agent.host.health import health
-from agent.host.https import Https
 from agent.host.options import enrollment_from
 from agent.host.state.directory import State
 from agent.host.state.store import CertificateStore
+from agent.host.transport.https import Https
 
 
 class Clock:

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 
-from pkenroll.cli.ca import ca as ca_group
+from pkenroll.cli.ca.group import ca as ca_group
 
 from . import program
 from .ca import Ca

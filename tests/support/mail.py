@@ -15,7 +15,7 @@ from click.testing import CliRunner
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
-from pkenroll.cli.ca import ca as ca_command
+from pkenroll.cli.ca.group import ca as ca_command
 from tests.support import free_port
 from tests.support.ca import Ca, Dns
 from tests.support.ca_client import b64, until

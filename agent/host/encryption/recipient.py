@@ -12,7 +12,7 @@ from agent.core.identifiers import split
 from hsm import der
 from hsm.algorithms import Algorithm, algorithm, names
 
-from ..certification_paths import UNREADABLE, is_ca, trusted_paths
+from ..chains.certification_paths import UNREADABLE, is_ca, trusted_paths
 from ..names import parse_identifier
 from .extensions import BadRecipient, alternative_names, extension, spelt, title
 from .revocation import check_revocation

@@ -47,7 +47,8 @@ def boot(tmp_path, power_on):
         ("raise ValueError('a secret')", "the application stopped: ValueError in <module>"),
         (
             "bytes(1 << 20)",
-            "the application stopped: MemoryError in <module>: memory allocation failed, allocating 1048577 bytes",
+            "the application stopped: MemoryError in <module>: "
+            "memory allocation failed, allocating 1048577 bytes",
         ),
     ],
 )

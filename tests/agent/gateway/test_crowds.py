@@ -9,12 +9,12 @@ import threading
 import time
 
 from agent.core.acme.session import Session
-from agent.gateway import retry_state
-from agent.gateway.accounts import GatewayAccount
+from agent.gateway.account.accounts import GatewayAccount
+from agent.gateway.supervision import retry_state
 from agent.gateway.transport import lines, tcp
 from agent.gateway.transport.channel import Timing
 from agent.gateway.transport.lines import Line
-from agent.host.https import Https
+from agent.host.transport.https import Https
 from tests.support.link import LAST, MORE, SteppedClock, frame_in, line, wait_until
 
 
@@ -211,7 +211,7 @@ def test_failures_back_off_and_reconnecting_skips_no_wait(simulate):
 def test_a_device_that_restarts_at_every_order_is_backed_off_and_absent_ones_are_forgotten(
     simulate, monkeypatch
 ):
-    monkeypatch.setattr("agent.gateway.supervisor.MAX_INTERRUPTIONS", 2)
+    monkeypatch.setattr("agent.gateway.supervision.supervisor.MAX_INTERRUPTIONS", 2)
     monkeypatch.setattr(retry_state, "MAX_ABSENT", 0)
     simulation = simulate()
     device = simulation.add_device(link="serial", powered=False)

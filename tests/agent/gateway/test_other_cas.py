@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 import authority
-from agent.gateway.request import check_device_chain
 from agent.gateway.settings import read_settings
-from agent.host.chain import ExtraName
+from agent.gateway.supervision.request import check_device_chain
+from agent.host.chains.chain import ExtraName
 from authority.pki.signing import Signer
 from tests.support.link import SteppedClock
 

@@ -8,8 +8,8 @@ import subprocess
 import cbor2
 import pytest
 
-from agent.gateway import remote
 from agent.gateway.errors import Rejected
+from agent.gateway.supervision import remote
 from tests.support import program, released
 from tests.support.link import LAST, Service, SteppedClock, assert_leads_to, frame_in, wait_until
 
@@ -75,7 +75,7 @@ def test_a_key_that_fails_does_not_hold_up_the_other(simulate, broken):
 
 
 def test_a_key_whose_order_restarts_the_device_does_not_hold_up_the_other(simulate, monkeypatch):
-    monkeypatch.setattr("agent.gateway.supervisor.MAX_INTERRUPTIONS", 10**9)
+    monkeypatch.setattr("agent.gateway.supervision.supervisor.MAX_INTERRUPTIONS", 10**9)
     simulation = simulate()
     device = simulation.add_device(link="serial", key_type=BOTH, powered=False)
 

@@ -17,10 +17,10 @@ from agent.core.holder.local import LocalHolder
 from agent.core.link.responder import Responder
 from agent.device import Device
 from agent.gateway import fleet
-from agent.gateway.entitlement import check_order
 from agent.gateway.errors import DeviceError
+from agent.gateway.supervision.entitlement import check_order
 from agent.host.clock import SystemClock
-from agent.host.https import Https
+from agent.host.transport.https import Https
 from agent.simulator.memory import MemoryDevice
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend

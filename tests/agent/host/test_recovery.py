@@ -12,7 +12,8 @@ import pytest
 from agent.core.acme import flow
 from agent.core.acme.replies import BadReply, Problem, ReplyLost, Response
 from agent.core.errors import ConfigError, EnrollError, TryLater
-from agent.host import accounts, enrollment, generate_key, keys, management, service
+from agent.host import enrollment, generate_key, keys, management, service
+from agent.host.account import accounts
 from agent.host.health import health
 from agent.host.hooks import HookFailed
 from agent.host.relayed import open_device

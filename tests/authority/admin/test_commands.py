@@ -12,7 +12,7 @@ from cryptography import x509
 
 from authority import Invitation, running
 from authority.errors import UsageError
-from pkenroll.cli.ca import ca as group
+from pkenroll.cli.ca.group import ca as group
 from tests.support import free_port, pkenroll
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_client import Client, member
@@ -154,7 +154,8 @@ def test_an_address_that_cannot_be_listened_on_is_a_usage_error(folder, start_ca
 
 
 def test_importing_the_package_loads_nothing_heavy():
-    script = "import sys, authority, pkenroll.cli.ca; print({'sqlalchemy', 'uvicorn'} & set(sys.modules))"
+    script = "import sys, authority, pkenroll.cli.ca.group\n"
+    script += "print({'sqlalchemy', 'uvicorn'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 

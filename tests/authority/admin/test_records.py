@@ -17,8 +17,7 @@ from authority.admin.fleet import retirement
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from authority.storage import statements
-from pkenroll.cli import ca_output
-from pkenroll.cli.ca import ca as group
+from pkenroll.cli.ca.group import ca as group
 from tests.support import pkenroll
 from tests.support.ca import Ca, ca_process
 from tests.support.ca_client import Client, Key, certificate_id, identifier, member
@@ -82,7 +81,7 @@ def test_blocking_a_name_that_the_ca_has_never_seen_says_so(ca, client, name):
 
 def test_lists_that_span_pages_lose_and_repeat_nothing(new_ca, clock, name, monkeypatch):
     monkeypatch.setattr(statements.pages, "__defaults__", (False, None, 2))
-    monkeypatch.setattr(ca_output, "_ROWS_AT_ONCE", 2)
+    monkeypatch.setattr(listings, "_ROWS_AT_ONCE", 2)
     ca = new_ca(clock=clock)
     assert json.loads(run(ca.folder, "list", "--json").stdout) == []
     client, serials = member(ca, name), []

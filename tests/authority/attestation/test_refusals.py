@@ -10,7 +10,7 @@ import pytest
 
 from agent.core.holder.packed import PackedAttester
 from agent.host.attestation import open_attester
-from agent.host.https import Https
+from agent.host.transport.https import Https
 from authority.admin import attestation_ca
 from authority.admin.attestation_ca import certify_key
 from hsm.algorithms import algorithm

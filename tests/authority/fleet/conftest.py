@@ -3,7 +3,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from pkenroll.cli.ca import ca as group
+from pkenroll.cli.ca.group import ca as group
 from tests.support.ca_fleet import Fleet
 
 

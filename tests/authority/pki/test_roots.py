@@ -195,7 +195,7 @@ def test_two_commands_do_not_change_the_keys_at_once(tmp_path):
 KILLER = """
 import itertools, os, shutil, signal, sys
 import authority.admin.notices, authority.admin.roots, authority.admin.subordinate
-from pkenroll.cli.ca import ca
+from pkenroll.cli.ca.group import ca
 
 source, out, name, *arguments = sys.argv[1:]
 for point in itertools.count():

@@ -22,7 +22,7 @@ from authority.pki import publickeys
 from authority.pki.signing import Signer
 from authority.server import admission, app, connections, https, serve
 from hsm import HsmError
-from pkenroll.cli.ca import serve as serve_command
+from pkenroll.cli.ca.group import serve as serve_command
 from tests.support import free_port, program
 from tests.support.ca import Ca
 from tests.support.ca_client import Client, Key, b64, member, race, until

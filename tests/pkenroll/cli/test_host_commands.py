@@ -196,9 +196,8 @@ def test_sigterm_ends_a_hook_with_the_command(agent, ca, tmp_path, name):
 
 def test_sigterm_does_not_wait_for_a_ca_that_says_nothing(tmp_path):
     """The request would time out after an hour."""
-    script = (
-        "import agent.host.https as h, pkenroll.cli.root as r; h.TIMEOUT = h.MAX_EXCHANGE = 3600; r.main()"
-    )
+    script = "import agent.host.transport.https as h, pkenroll.cli.root as r\n"
+    script += "h.TIMEOUT = h.MAX_EXCHANGE = 3600; r.main()"
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"https://127.0.0.1:{silent.getsockname()[1]}/directory"
         (tmp_path / "enroll.toml").write_text(f'state = "state"\nca = "{url}"\nid = "a.example"')

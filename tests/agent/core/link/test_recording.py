@@ -11,8 +11,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 
-from agent.gateway import fleet, remote
-from agent.gateway.order_queue import QueueSlot
+from agent.gateway import fleet
+from agent.gateway.supervision import remote
+from agent.gateway.supervision.order_queue import QueueSlot
 from agent.gateway.transport import channel, lines, link
 from hsm.algorithms import algorithm
 from tests.support.boards import run_script, source

@@ -9,7 +9,7 @@ import pytest
 from agent.core.errors import ConfigError, EnrollError, TryLater
 from agent.host.attestation import certify_remotely, key_records, load_attester
 from agent.host.attestation.provisioning import pending
-from agent.host.https import Https
+from agent.host.transport.https import Https
 from authority.admin.attestation_ca import certify_key
 from hsm.backends import open_backend
 from hsm.keys import Backend

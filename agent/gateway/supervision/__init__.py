@@ -1,0 +1,1 @@
+"""Keeping each connected device's certificates fresh."""

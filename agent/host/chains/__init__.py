@@ -1,0 +1,1 @@
+"""Building a certification path, and checking a chain before it goes live."""

@@ -1,0 +1,1 @@
+"""HTTPS to the CA, directly or through a proxy."""

@@ -1,0 +1,1 @@
+"""`pkenroll ca` and its commands."""
