@@ -17,6 +17,7 @@ from authority.admin.fleet import retirement
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from authority.storage import statements
+from pkenroll.cli.ca import listings
 from pkenroll.cli.ca.group import ca as group
 from tests.support import pkenroll
 from tests.support.ca import Ca, ca_process
