@@ -59,6 +59,7 @@ async def dial(
         # A fleet that lost power, or its gateway, together must not come back together.
         await asyncio.sleep(pause * urandom(1)[0] / 255)
         responder = Responder(device, identity, link_key, size, limit)
+        responder.spawn = asyncio.create_task
         try:
             await _call(host, port, responder, size)
             reason = "the gateway hung up"
@@ -82,7 +83,7 @@ async def _call(host: str, port: int, responder: Responder, size: int) -> None:
             data = await _within(reader.read(size), patience)
             if not data:
                 return
-            reply = await asyncio.create_task(responder.feed(data))  # on the bottom of the C stack
+            reply = await responder.feed(data)
     finally:
         writer.close()
         try:

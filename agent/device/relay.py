@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 async def answer(port: "Port", responder: Responder) -> None:
     """Until the port ends or fails."""
+    responder.spawn = asyncio.create_task
     reply = responder.reset()  # a gateway that knew this device before it restarted must start afresh
     while True:
         if reply:
@@ -18,7 +19,7 @@ async def answer(port: "Port", responder: Responder) -> None:
         data = await port.read()
         if not data:
             return
-        reply = await asyncio.create_task(responder.feed(data))  # on the bottom of the C stack
+        reply = await responder.feed(data)
 
 
 async def serve(

@@ -10,6 +10,7 @@ from .verbs import Verbs
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from typing import Any
 
     from .interfaces import Device
 
@@ -34,6 +35,8 @@ class Responder:
         self._chunk = chunk_for(buffer)
         self._limit = limit
         self._random = random
+        # A device with an event loop makes this a new task, which starts at the bottom of a board's C stack.
+        self.spawn: "Callable[[Any], Any]" = lambda work: work
         self._parser = Parser(TO_DEVICE, self._chunk)
         self.reset()
 
@@ -81,7 +84,8 @@ class Responder:
                 return encode(TO_GATEWAY, NEXT, sequence)
             request = cbor.loads(self._session.open(self._inbox))
             self._inbox = bytearray()
-            self._outbox = memoryview(self._session.seal(cbor.dumps(await self._verbs.answer(request))))
+            reply = await self.spawn(self._verbs.answer(request))
+            self._outbox = memoryview(self._session.seal(cbor.dumps(reply)))
         elif kind != NEXT or not self._outbox:
             raise ValueError
         size = min(3 * self._chunk, MAX_CHUNK)  # a gateway has room, and fewer frames are quicker
