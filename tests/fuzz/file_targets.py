@@ -22,7 +22,7 @@ from urllib3.util import parse_url
 from agent.core import cbor
 from agent.core.acme import download, invitations, replies
 from agent.core.errors import ConfigError, EnrollError
-from agent.gateway.errors import DeviceError
+from agent.gateway.errors import Rejected
 from agent.gateway.supervision.remote import parse_status
 from agent.host.chains.chain import BadChain, check_chain
 from agent.host.encryption import check_recipient
@@ -103,7 +103,7 @@ def check_chains(data):
         for chain in ([data], [LEAF, data]):
             with contextlib.suppress(BadChain):
                 assert check_chain(chain, [("dns", "a.example")], [ROOT], anchored=True)[0] == LEAF
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(ValueError, IndexError):  # as its caller does
                 assert set(download._in_order([*chain, ROOT])) == {*chain, ROOT}
         with contextlib.suppress(EnrollError):
             check_recipient([data], [ROOT], "dns:a.example")
@@ -131,7 +131,7 @@ def check_text(data):
     replay.parse_line(text)
     with contextlib.suppress(UsageError):
         Search(text)
-    with contextlib.suppress(ValueError, DeviceError):
+    with contextlib.suppress(ValueError, Rejected):
         reply = cbor.loads(data)
         assert not isinstance(reply, dict) or parse_status(reply).error.isprintable()
     with contextlib.suppress(UsageError), warnings.catch_warnings(action="ignore"):
