@@ -16,7 +16,7 @@ from asn1crypto import cms
 from asn1crypto import x509 as asn1_x509
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ed25519, mlkem
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from urllib3.util import parse_url
 
 from agent.core import cbor
@@ -37,7 +37,9 @@ from authority.pki import root_crls
 from authority.pki.ca_certificates import CaCertificate
 from authority.server.front import client_address
 from hsm import der
+from hsm.algorithms import algorithm
 from hsm.errors import BadInput
+from hsm.software import pkcs8
 from hsm.userfiles.pem import certificates_in, crls_in, to_pem
 
 _KEY = ed25519.Ed25519PrivateKey.from_private_bytes(bytes(32))
@@ -141,6 +143,20 @@ def check_text(data):
         assert all(each.host for each in proxies_for(parse_url("https://ca.example/")))
 
 
+def check_private_key(data):
+    """A key that loads is saved as a record that gives the same key."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            key = pkcs8.load(data)
+        except BadInput:
+            return
+        assert pkcs8.load(key._stored()).spki == key.spki
+
+
+def _private_key(key_type, private):
+    return der.sequence(der.unsigned(b"\0"), algorithm(key_type).key_id, der.element(4, private))
+
+
 def check_inventory(data):
     with contextlib.suppress(BadInput):
         Inventory([_file(data)])
@@ -163,6 +179,16 @@ FILE_TARGETS = {
             b'ca[1]: {"time": "2026-01-01T00:00:00Z", "event": "revoked", "serial": "01"}',
             b"/C=DE/O=Example\\, Ltd/CN=Device CA",
             b"http://user:word@proxy.example:3128\n.office.example,10.0.0.0/8",
+        ],
+    ),
+    "private-key": (
+        check_private_key,
+        [
+            _KEY.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()),
+            _private_key("ml-kem-768", der.element(0x80, bytes(64))) + b"\0",
+            _private_key("ml-dsa-44", bytes(32)),
+            _private_key("ml-dsa-44", bytes(2560)),
+            _private_key("ml-kem-512", der.sequence(der.element(4, bytes(64)), der.element(4, bytes(1632)))),
         ],
     ),
     "inventory": (

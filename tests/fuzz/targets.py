@@ -19,6 +19,7 @@ from hsm.pkcs11 import uri
 from hsm.userfiles.mail import BadMail, Mail
 from hsm.userfiles.pem import to_pem
 from tests.fuzz.file_targets import FILE_TARGETS
+from tests.fuzz.peer_targets import PEER_TARGETS
 
 # The generator of P-256.
 X = bytes.fromhex("6b17d1f2e12c4247f8bce6e563a440f277037d812deb33a0f4a13945d898c296")
@@ -135,41 +136,45 @@ def _certificate():
 _sized = structures.sized
 _OK = b"HTTP/1.1 200 OK\r\n"
 
-TARGETS = FILE_TARGETS | {
-    "frames": (check_frames, [b">>> " + frames.encode(frames.TO_DEVICE, 2, 7, b"hello") + b"#<AAAA\n#>"]),
-    "cbor": (check_cbor, [cbor2.dumps({"a": [1, -300, b"xy", None, True], 70000: {"\u00e9": ""}})]),
-    "mail": (
-        check_mail,
-        [
-            b"DKIM-Signature: v=1; a=rsa-sha256; d=b.example; s=s; h=from:subject:content-type; "
-            b"bh=AAAA; b=AAAA\n"
-            b"From: A <a@b.example>\nSubject: =?utf-8?Q?Re:?= ACME: " + b"t" * 22 + b"\n"
-            b"Content-Type: multipart/alternative; boundary=b\n\n--b\n\n"
-            b"-----BEGIN ACME RESPONSE-----\nAAAA\n-----END ACME RESPONSE-----\n--b--\n"
-        ],
-    ),
-    "der": (check_der, [_certificate(), to_pem("CERTIFICATE", _certificate())]),
-    "http": (
-        check_http,
-        [
-            b"HTTP/1.1 103 \r\n\r\n" + _OK + b"Connection: close\r\nContent-Length: 2\r\n\r\n{}",
-            _OK + b"Transfer-Encoding: chunked\r\n\r\n2;a\r\n{}\r\n0\r\nTrailer: x\r\n\r\n",
-        ],
-    ),
-    "pkcs11-uri": (
-        check_pkcs11_uri,
-        [
-            b"pkcs11:token=a%20b;id=%01%A4;type=private;slot-id=0x1;library-version=2.6?module-path=/m.so",
-            b"'pkcs11:object=k?x-a=b&pin-source=file:/pin'",
-        ],
-    ),
-    "tpm": (
-        check_tpm,
-        [
-            bytes.fromhex("0023000b0004007200000010001000030010") + _sized(X) + _sized(Y),
-            bytes.fromhex("0001000b00050072000000100014000b080000000000") + _sized(b"\xc1" * 256),
-            bytes.fromhex("ff5443478017") + _sized(X) * 2 + bytes(25) + _sized(X) * 2,
-            bytes.fromhex("0018000b") + _sized(X) + _sized(Y),
-        ],
-    ),
-}
+TARGETS = (
+    FILE_TARGETS
+    | PEER_TARGETS
+    | {
+        "frames": (check_frames, [b">>> " + frames.encode(frames.TO_DEVICE, 2, 7, b"hello") + b"#<AAAA\n#>"]),
+        "cbor": (check_cbor, [cbor2.dumps({"a": [1, -300, b"xy", None, True], 70000: {"\u00e9": ""}})]),
+        "mail": (
+            check_mail,
+            [
+                b"DKIM-Signature: v=1; a=rsa-sha256; d=b.example; s=s; h=from:subject:content-type; "
+                b"bh=AAAA; b=AAAA\n"
+                b"From: A <a@b.example>\nSubject: =?utf-8?Q?Re:?= ACME: " + b"t" * 22 + b"\n"
+                b"Content-Type: multipart/alternative; boundary=b\n\n--b\n\n"
+                b"-----BEGIN ACME RESPONSE-----\nAAAA\n-----END ACME RESPONSE-----\n--b--\n"
+            ],
+        ),
+        "der": (check_der, [_certificate(), to_pem("CERTIFICATE", _certificate())]),
+        "http": (
+            check_http,
+            [
+                b"HTTP/1.1 103 \r\n\r\n" + _OK + b"Connection: close\r\nContent-Length: 2\r\n\r\n{}",
+                _OK + b"Transfer-Encoding: chunked\r\n\r\n2;a\r\n{}\r\n0\r\nTrailer: x\r\n\r\n",
+            ],
+        ),
+        "pkcs11-uri": (
+            check_pkcs11_uri,
+            [
+                b"pkcs11:token=a%20b;id=%01%A4;type=private;slot-id=0x1;library-version=2.6?module-path=/m.so",
+                b"'pkcs11:object=k?x-a=b&pin-source=file:/pin'",
+            ],
+        ),
+        "tpm": (
+            check_tpm,
+            [
+                bytes.fromhex("0023000b0004007200000010001000030010") + _sized(X) + _sized(Y),
+                bytes.fromhex("0001000b00050072000000100014000b080000000000") + _sized(b"\xc1" * 256),
+                bytes.fromhex("ff5443478017") + _sized(X) * 2 + bytes(25) + _sized(X) * 2,
+                bytes.fromhex("0018000b") + _sized(X) + _sized(Y),
+            ],
+        ),
+    }
+)
