@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from agent.core.errors import EnrollError, TryLater
+from agent.host.transport.listener import serve_sockets
 
 from .events import Report
 
@@ -22,7 +23,6 @@ Entry: TypeAlias = dict[str, Any]
 MAX_ADDRESS = 100  # bytes of a path that every system's socket address can hold
 MAX_LINE = 4 << 20
 PATIENCE = 30  # seconds, at either end
-ERROR_PAUSE = 1
 
 
 @contextlib.contextmanager
@@ -78,19 +78,12 @@ def _address(path: Path) -> Iterator[str]:
 
 async def answer(listener: socket.socket, entries: Callable[[], Iterable[Entry]]) -> None:
     """Until cancelled."""
-    async with asyncio.TaskGroup() as callers:
-        while True:
-            try:
-                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
-            except OSError:
-                await asyncio.sleep(ERROR_PAUSE)
-            else:
-                callers.create_task(_send(connection, entries()))
+    await serve_sockets(listener, lambda connection: _send(connection, entries()))
 
 
 async def _send(connection: socket.socket, entries: Iterable[Entry]) -> None:
     loop = asyncio.get_running_loop()
-    with connection, contextlib.suppress(OSError):
+    with contextlib.suppress(OSError):
         for number, entry in enumerate(entries):
             async with asyncio.timeout(PATIENCE):
                 await loop.sock_sendall(connection, json.dumps(entry).encode() + b"\n")

@@ -90,7 +90,9 @@ def _counter(address: str) -> "Report":
 
     from agent.gateway.events import LEVELS
 
-    registry = service.serve_metrics(address)
+    from .metrics import serve_metrics
+
+    registry = serve_metrics(address)
     events = Counter("pkenroll_gateway_events", "Events by kind", ["event"], registry=registry)
     connected = Gauge("pkenroll_gateway_connected_devices", "Authenticated devices", registry=registry)
     failing = Gauge("pkenroll_gateway_failing_devices", "Those whose last try failed", registry=registry)

@@ -61,7 +61,9 @@ def run(
 def _publisher(state: State, address: str) -> Callable[[], None]:
     from prometheus_client import Gauge
 
-    registry = service.serve_metrics(address)
+    from .metrics import serve_metrics
+
+    registry = serve_metrics(address)
     meanings = {
         "healthy": "1 if `pkenroll status` would exit with 0",
         "failures": "Failures since the last success",

@@ -5,14 +5,9 @@ import contextlib
 import signal
 import sys
 from collections.abc import Coroutine
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import click
-
-from hsm.userfiles.settings import parse_address
-
-if TYPE_CHECKING:
-    from prometheus_client import CollectorRegistry
 
 _T = TypeVar("_T")
 
@@ -26,19 +21,6 @@ def start_logs(log_format: str | None) -> None:
     from . import logs
 
     logs.start(log_format or ("text" if sys.stderr.isatty() else "json"), is_service=True)
-
-
-def serve_metrics(address: str) -> "CollectorRegistry":
-    """Serve an empty registry until the process ends."""
-    import prometheus_client
-
-    host, port = parse_address(address)
-    registry = prometheus_client.CollectorRegistry()
-    try:
-        prometheus_client.start_http_server(port, host, registry)
-    except OSError as error:
-        raise click.UsageError(f"cannot serve metrics on {address}: {error.strerror}") from None
-    return registry
 
 
 def run_unless_stopped(work: Coroutine[object, object, _T]) -> _T:

@@ -6,12 +6,13 @@ Addresses then take turns to be greeted. None has a limit of its own, so a whole
 
 import asyncio
 import contextlib
-import ipaddress
 import socket
 from collections import Counter, OrderedDict, deque
 from time import monotonic
 
 from agent.core.errors import ConfigError
+from agent.host.transport.listener import listen as listen_on
+from agent.host.transport.listener import source_of
 
 from ..errors import Silent
 from . import lines
@@ -28,29 +29,15 @@ WARNING_INTERVAL = 60
 
 
 def listen(address: tuple[str, int]) -> socket.socket:
-    host, port = address
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server(address, family=family, backlog=BACKLOG, dualstack_ipv6=host == "::")
-    except (OSError, ValueError) as error:
-        reason = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
-        raise ConfigError(
-            f"cannot listen on {host}, port {port}: {reason}.\nChoose another address"
-        ) from None
-    listener.setblocking(False)
-    return listener
+        return listen_on(address, BACKLOG)
+    except OSError as error:
+        host, port = address
+        raise ConfigError(f"cannot listen on {host}, port {port}: {error}.\nChoose another address") from None
 
 
 def format_address(address: tuple[str, int]) -> str:
     return f"[{address[0]}]:{address[1]}" if ":" in address[0] else f"{address[0]}:{address[1]}"
-
-
-def source_of(host: str) -> str:
-    """The address, or for IPv6 its /64, since one machine can use all of that."""
-    address = ipaddress.ip_address(host.partition("%")[0])
-    if isinstance(address, ipaddress.IPv4Address):
-        return host
-    return str(address.ipv4_mapped or ipaddress.ip_network((address, 64), strict=False))
 
 
 class TcpService:

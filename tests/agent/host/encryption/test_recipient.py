@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from agent.core.errors import EnrollError
 from agent.host.encryption import Recipient, check_recipient, encrypt, seal
-from hsm import HsmError
+from hsm import HsmError, der
 from hsm.algorithms import algorithm
 
 NOW, DAY = datetime.now(UTC), timedelta(days=1)
@@ -21,6 +21,9 @@ NAME, ID = x509.DNSName("pump-7.plant.example"), "dns:pump-7.plant.example"
 SERIAL = x509.OtherName(x509.ObjectIdentifier("1.3.6.1.5.5.7.8.3"), b"\x30\x06\x0c\x040042")
 MODULE = x509.OtherName(x509.ObjectIdentifier("1.3.6.1.5.5.7.8.4"), b"\x30\x09\x06\x03\x88\x37\x03\x04\x02S1")
 UNKNOWN = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), b"\x05\0")
+MAPPING = x509.UnrecognizedExtension(  # of 2.999.1 to 2.999.2, and the one here that is not critical
+    x509.ExtensionOID.POLICY_MAPPINGS, bytes.fromhex("300c300a06038837010603883702")
+)
 KEM = mlkem.MLKEM768PrivateKey.generate()
 PLACE = x509.UniformResourceIdentifier("http://ca.example/1.crl")
 _USAGES = "digital_signature content_commitment key_encipherment data_encipherment key_agreement "
@@ -50,7 +53,7 @@ class Party:
         usual = [x509.BasicConstraints(True, None), usage("key_cert_sign", "crl_sign")]
         builder = x509.CertificateBuilder(parent.name, self.name, public, self.serial, *self._dates(days))
         for value in {type(value): value for value in (*usual, *more)}.values():
-            builder = builder.add_extension(value, True)
+            builder = builder.add_extension(value, value is not MAPPING)
         builder = builder.add_extension(x509.SubjectKeyIdentifier(self.key_id), False)
         self.der = parent._sign(builder)
 
@@ -170,6 +173,73 @@ def test_the_limits_of_each_issuer_hold_and_those_of_the_root():
     below, rekeyed = Party("CN=Below", last), Party("CN=Last", last)
     assert "path length" in refusal(below.device(), below, last)
     assert check(rekeyed.device(), rekeyed, last)
+
+
+def test_a_version_1_certificate_may_be_a_root_but_no_issuer_below_one():
+    def version_1(party, signer):
+        tbs, signature_id, _ = der.children(party.der)
+        tbs = der.sequence(*der.children(tbs)[1:-1])
+        signature = signer.key.sign(tbs, ec.ECDSA(hashes.SHA256()))
+        party.der = der.sequence(tbs, signature_id, der.element(der.BIT_STRING, b"\0" + signature))
+        return party
+
+    old = Party("CN=Old")
+    assert check(old.device(), roots=[version_1(old, old)])
+    namesake = version_1(Party("CN=Root", ROOT), ROOT)
+    assert "may not sign certificates" in refusal(namesake.device(), namesake)
+
+
+def purposes(*names):
+    return x509.ExtendedKeyUsage([getattr(x509.ExtendedKeyUsageOID, name) for name in names])
+
+
+@pytest.mark.parametrize(
+    ("of_issuer", "of_device", "is_allowed"),
+    [
+        ([], [purposes("CLIENT_AUTH", "CODE_SIGNING")], True),
+        ([purposes("EMAIL_PROTECTION")], [purposes("ANY_EXTENDED_KEY_USAGE")], True),
+        ([], [purposes("CODE_SIGNING")], False),
+        ([], [x509.ExtendedKeyUsage([UNKNOWN.oid])], False),
+        ([purposes("TIME_STAMPING")], [], False),
+        ([purposes("SERVER_AUTH")], [purposes("CLIENT_AUTH")], False),
+    ],
+)
+def test_extended_key_usage_must_leave_a_purpose_that_receives_secrets(of_issuer, of_device, is_allowed):
+    issuer = Party("CN=Issuer", ROOT, *of_issuer)
+    chain = issuer.device(*of_device), issuer
+    assert check(*chain) if is_allowed else "extended key usage" in refusal(*chain)
+
+
+def policy(dotted):
+    return x509.CertificatePolicies([x509.PolicyInformation(x509.ObjectIdentifier(dotted), None)])
+
+
+GOLD, SILVER, ANY = policy("2.999.1"), policy("2.999.2"), policy("2.5.29.32.0")
+REQUIRED = x509.PolicyConstraints(0, None)
+
+
+@pytest.mark.parametrize(
+    ("of_issuer", "of_device", "is_allowed"),
+    [
+        ([GOLD], [SILVER], True),
+        ([REQUIRED, GOLD], [GOLD], True),
+        ([REQUIRED, ANY], [GOLD], True),
+        ([REQUIRED, ANY], [ANY], True),
+        ([x509.PolicyConstraints(2, None)], [], True),
+        ([x509.PolicyConstraints(None, 0)], [], True),
+        ([x509.PolicyConstraints(1, None)], [], False),
+        ([REQUIRED, GOLD], [], False),
+        ([REQUIRED, GOLD], [SILVER], False),
+        ([REQUIRED], [GOLD], False),
+        ([], [REQUIRED, GOLD], False),
+        ([REQUIRED, ANY, x509.InhibitAnyPolicy(0)], [ANY], False),
+        ([REQUIRED, GOLD, MAPPING], [GOLD], False),
+    ],
+)
+def test_a_policy_that_is_required_must_run_through_the_path(of_issuer, of_device, is_allowed):
+    issuer = Party("CN=Issuer", ROOT, *of_issuer)
+    chain = issuer.device(*of_device), issuer
+    assert check(*chain) if is_allowed else "requires a certificate policy" in refusal(*chain)
 
 
 ADDRESS, NETWORK = x509.IPAddress(ipaddress.ip_address("10.0.0.7")), ipaddress.ip_network
