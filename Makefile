@@ -5,6 +5,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 FUZZ_SECONDS ?= 600
 # One worker more than there are cores, because many tests wait for another process.
 PARALLEL := -n $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1) --dist loadfile --no-loadscope-reorder
+# The tests sync files all the time, so they keep them in memory where there are 4 GB that may hold programs.
+IN_MEMORY := $(shell findmnt -bno avail,options /dev/shm 2>/dev/null \
+	| awk '$$1 > 4e9 && !/noexec/ { print "PYTEST_DEBUG_TEMPROOT=/dev/shm"; exit }')
 
 # The tests start hundreds of processes, which should not each compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -15,10 +18,10 @@ demo: .venv/demo.done
 	$(BIN)/pkenroll demo
 
 check: lint
-	QUICK=true $(BIN)/pytest -q -rfE $(PARALLEL) -m "not slow"
+	QUICK=true $(IN_MEMORY) $(BIN)/pytest -q -rfE $(PARALLEL) -m "not slow"
 
 test: components lint
-	$(BIN)/pytest $(PARALLEL)
+	$(IN_MEMORY) $(BIN)/pytest $(PARALLEL)
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .
