@@ -1,17 +1,8 @@
-"""What a relayed enrollment with attestation takes: bytes on the serial line, and heap on the unix port.
-
-python -m tests.benchmarks.link [KEY_TYPE ...]
-"""
-
-import sys
-import tempfile
+"""The bytes on the serial line of a relayed enrollment with attestation."""
 
 import cbor2
 
-from agent.simulator import Simulation, SimulationError
 from tests.support.link import LAST, MORE, frame_in
-
-LARGEST_HEAP, HEAP_STEP = 208, 4  # KB
 
 
 def payload_bytes(lines):
@@ -39,31 +30,3 @@ def line_bytes(simulation, key_type):
     device.power_off()
     lines = list(dict.fromkeys(lines))  # a busy machine makes the gateway repeat itself
     return sum(map(len, lines)), payload_bytes(lines)
-
-
-def smallest_heap(simulation, key_type, attest):
-    """In KB. Fragmentation makes a bisection unsafe, so it goes down until the first failure."""
-    for size in range(LARGEST_HEAP, 30, -HEAP_STEP):
-        device = simulation.add_device("micropython", "serial", key_type, attest=attest, heap=size * 1024)
-        try:
-            simulation.wait_until_enrolled([device], timeout=20)
-        except SimulationError:
-            return size + HEAP_STEP if size < LARGEST_HEAP else f"more than {LARGEST_HEAP}"
-        finally:
-            device.power_off()
-    return size
-
-
-def main(key_types):
-    with tempfile.TemporaryDirectory() as folder, Simulation(folder) as simulation:
-        for key_type in key_types:
-            line, payloads = line_bytes(simulation, key_type)
-            print(f"{key_type}: {line} line bytes for {payloads} of payloads: {line / payloads:.3f} times")
-            heaps = [smallest_heap(simulation, key_type, attest) for attest in (True, False)]
-            print(
-                f"{key_type}: smallest heap {heaps[0]} KB, and {heaps[1]} KB without attestation", flush=True
-            )
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:] or ["ml-kem-768"])
