@@ -107,9 +107,9 @@ class Device:
         return plaintext
 
     def tls_context(self, roots: "list[bytes]") -> "Any":
-        """A client's `ssl.SSLContext`, which verifies the peer against `roots` (DER) and presents our chain.
+        """A client's `ssl.SSLContext`, which verifies the peer against `roots` and presents our chain.
 
-        It keeps the pair that is live now, so make a new one for each connection.
+        Each root is PEM or DER. It keeps the pair that is live now, so make a new one for each connection.
         """
         if "ca" not in self._settings:
             return self._tls_context(roots)

@@ -1,5 +1,7 @@
 """The application's mutual TLS. This is the one place where a private key leaves pkenroll: for mbedTLS."""
 
+from binascii import a2b_base64
+
 from agent.core.errors import ConfigError, EnrollError, TryLater
 from agent.core.holder.certificate import Certificate
 from agent.core.holder.local import certified_key
@@ -47,16 +49,15 @@ def client_context(record: bytes, chain: "list[bytes]", roots: "list[bytes]") ->
 def _trust(context: "Any", roots: "list[bytes]") -> None:
     """A root that mbedTLS cannot parse, such as an ML-DSA one, could verify no peer, and is left out."""
     if not isinstance(roots, (list, tuple)) or not all(isinstance(root, bytes) for root in roots):
-        raise ConfigError("roots is a list of certificates, each as DER bytes")
+        raise ConfigError("roots is a list of bytes, each in PEM or DER")
     is_loaded = False
     for root in roots:
-        try:
-            context.load_verify_locations(cadata=root)
-            is_loaded = True
-        except ValueError:
-            pass
+        # Stock firmware takes only DER.
+        for part in root.split(b"-----BEGIN CERTIFICATE-----")[1:] or [b""]:
+            try:
+                context.load_verify_locations(cadata=a2b_base64(part.split(b"-")[0]) if part else root)
+                is_loaded = True
+            except ValueError:
+                pass
     if not is_loaded:
-        raise EnrollError(
-            "mbedTLS can parse none of the roots.\n"
-            "Give an ECDSA or RSA root in DER: openssl x509 -in root.pem -outform der -out root.der"
-        )
+        raise EnrollError("mbedTLS can parse none of the roots.\nGive an ECDSA or RSA root, in PEM or DER")

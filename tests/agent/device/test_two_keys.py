@@ -212,6 +212,14 @@ def test_sockets_and_asyncio_present_the_whole_chain_of_the_live_pair(enrolled, 
         renew(enrolled[0], 0)
 
 
+def test_every_root_of_a_pem_file_is_trusted(tmp_path, enrolled, connect):
+    other, damaged = ssl.DER_cert_to_PEM_cert(ROOT), "-----BEGIN CERTIFICATE-----\nA\n"
+    text = "\ufeff# Our roots\n" + other + damaged + (tmp_path / "server/server-root.pem").read_text() + other
+    leaf = Device(enrolled[0]).chain()[0].hex().encode() + b"\n"
+    assert connect([text.replace("\n", "\r\n").encode()]) == [leaf] * 2
+    assert "not correctly signed" in str(connect([other.encode()])[0])
+
+
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
