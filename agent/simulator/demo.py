@@ -8,7 +8,7 @@ from pathlib import Path
 from cryptography import x509
 
 from agent.gateway.events import Event
-from agent.host import encrypt
+from agent.host.encryption import encrypt
 
 from .errors import SimulationError
 from .micropython import can_run_micropython
