@@ -1,6 +1,6 @@
 """A board that publishes to an MQTT broker over mutual TLS, and logs in again after each renewal.
 
-Flash the board with --key-type p256. Copy this file to it as user_main.py, and the broker's root as root.der.
+Flash the board with --key-type p256. Copy this file to it as user_main.py, and the broker's root as root.pem.
 """
 
 import asyncio
@@ -10,23 +10,22 @@ from umqtt.simple import MQTTClient
 
 from agent.device import start
 
-NAME = "sensor-1"
+NAME = "sensor-1"  # each board needs its own
 BROKER = "broker.plant.example"
 PORT = 8883
 PERIOD = 60  # seconds
+KEEPALIVE = 2 * PERIOD
 
 device = start()
 renewed = asyncio.Event()
 device.on_renewal(renewed.set)
 
-with open("root.der", "rb") as file:
-    roots = [file.read()]
-
 
 async def publish(seconds: int) -> None:
     """For that long, or until there is a new certificate."""
     renewed.clear()
-    client = MQTTClient(NAME, BROKER, PORT, ssl=device.tls_context(roots))
+    with open("root.pem", "rb") as file:
+        client = MQTTClient(NAME, BROKER, PORT, keepalive=KEEPALIVE, ssl=device.tls_context([file.read()]))
     try:
         client.connect()
         print("logged in")

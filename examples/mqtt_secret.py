@@ -1,7 +1,7 @@
 """A board that receives a secret through an MQTT broker, which cannot read it.
 
 Flash the board with --key-type p256 --key-type ml-kem-768. Copy this file to it as user_main.py, and the
-broker's root as root.der. Publish the output of `pkenroll encrypt --info wifi-password` to secrets/sensor-1,
+broker's root as root.pem. Publish the output of `pkenroll encrypt --info wifi-password` to secrets/sensor-1,
 as a retained message.
 
 A message does not show who wrote it, and can be replayed. Let only your own service publish to the topic.
@@ -13,15 +13,13 @@ from umqtt.simple import MQTTClient
 
 from agent.device import start
 
-NAME = "sensor-1"
+NAME = "sensor-1"  # each board needs its own
 BROKER = "broker.plant.example"
 PORT = 8883
 PERIOD = 5  # seconds
+KEEPALIVE = 24 * PERIOD
 
 device = start()
-
-with open("root.der", "rb") as file:
-    roots = [file.read()]
 
 
 def on_message(topic: bytes, message: bytes) -> None:
@@ -36,13 +34,16 @@ def on_message(topic: bytes, message: bytes) -> None:
 
 
 async def listen(seconds: int) -> None:
-    client = MQTTClient(NAME, BROKER, PORT, ssl=device.tls_context(roots))
+    with open("root.pem", "rb") as file:
+        client = MQTTClient(NAME, BROKER, PORT, keepalive=KEEPALIVE, ssl=device.tls_context([file.read()]))
     client.set_callback(on_message)
     try:
         client.connect()
         client.subscribe(f"secrets/{NAME}")
         print("listening")
-        for _ in range(0, seconds, PERIOD):
+        for elapsed in range(0, seconds, PERIOD):
+            if elapsed % (KEEPALIVE // 2) == 0:
+                client.ping()
             client.check_msg()
             await asyncio.sleep(PERIOD)
     finally:

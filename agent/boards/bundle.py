@@ -16,6 +16,7 @@ from hsm.algorithms import algorithm
 from . import launchers, linker, sources
 
 KEY_TYPES = ("p256", "ml-kem-512", "ml-kem-768", "ml-kem-1024")
+MPY_VERSION = (6, 3)  # of the .mpy format, from MicroPython 1.23 on
 
 # What is imported only on use, by the part that uses it.
 PARTS = {
@@ -144,4 +145,11 @@ def _compile(board: Board, path: Path, text: str, scratch: Path) -> bytes:
     if result.returncode:
         cause = result.stderr.strip().rpartition("\n")[2]
         raise EnrollError(f"mpy-cross cannot compile {path} for {board.architecture}: {cause}")
-    return target.read_bytes()
+    compiled = target.read_bytes()
+    # Only a file with native code states the minor version.
+    if compiled[1] != MPY_VERSION[0] or (compiled[2] and compiled[2] & 3 != MPY_VERSION[1]):
+        raise ConfigError(
+            f"mpy-cross {version('mpy-cross')} writes a .mpy format that the boards cannot load.\n"
+            "Install mpy-cross 1.28, or a later pkenroll"
+        )
+    return compiled

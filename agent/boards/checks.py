@@ -8,11 +8,10 @@ from agent.core.errors import ConfigError
 from board_configs import ARCHITECTURES, Board
 from firmware_shims.ports import receive_buffer
 
-from .bundle import sign_of
+from .bundle import MPY_VERSION, sign_of
 from .console import BoardError
 from .repl import Repl
 
-_MPY_VERSION = (6, 3)
 _FIRST_THUMB = ARCHITECTURES["armv6m"]
 _LAST_THUMB = ARCHITECTURES["armv7emdp"]
 # part: the modules of the firmware that it needs, and not every board has
@@ -30,9 +29,9 @@ def check_firmware(repl: Repl, board: Board) -> str:
         raise ConfigError(
             f"the board runs MicroPython {_dotted(version)}.\nInstall {_dotted(board.firmware)} or later"
         )
-    if (mpy & 0xFF, mpy >> 8 & 3) != _MPY_VERSION:
+    if (mpy & 0xFF, mpy >> 8 & 3) != MPY_VERSION:
         raise ConfigError(
-            f"MicroPython {_dotted(version)} on this board cannot load .mpy {_dotted(_MPY_VERSION)} files.\n"
+            f"MicroPython {_dotted(version)} on this board cannot load .mpy {_dotted(MPY_VERSION)} files.\n"
             "Install firmware that does, or a later pkenroll"
         )
     wanted, found = ARCHITECTURES[board.architecture], mpy >> 10 & 0x3F

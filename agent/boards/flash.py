@@ -34,6 +34,7 @@ class Provisioning:
     """`settings` gets the serial, which defaults to the chip's. `certify` gets an SPKI and identifiers.
 
     `issuers` are the CA certificates that the board's chain will hold, where they are known.
+    `is_key_type_default` says that the user named no key type, and so cannot have meant to erase a key.
     """
 
     features: Features
@@ -41,6 +42,7 @@ class Provisioning:
     serial: str | None = None
     certify: Callable[[bytes, Sequence[str]], list[bytes]] | None = None
     issuers: Sequence[bytes] = ()
+    is_key_type_default: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def flash(
         repl.run("from agent.device import Device, Record, provisioning, read_map")
         if provisioning and settings:
             earlier = _key_types(repl)
+            _check_no_key_is_forgotten(earlier, provisioning)
             _provision(repl, settings, provisioning.certify)
             _report_erased(earlier, _key_types(repl), report)
         identifiers, key_types = _stored(repl, "identifiers"), _key_types(repl)
@@ -147,6 +150,14 @@ def _remove_unused_code(
         bundle = build_parts(bundle.board, parts - unused | {"device"})
         install.write_code(repl, bundle, present)
     install.remove_stale_code(repl, bundle, present)
+
+
+def _check_no_key_is_forgotten(key_types: list[str], provisioning: Provisioning) -> None:
+    if len(key_types) > 1 and provisioning.is_key_type_default:
+        raise ConfigError(
+            "the board has two keys, and without --key-type one would be erased.\n"
+            f"Flash it again with --key-type {key_types[0]} --key-type {key_types[1]}, or the one to keep"
+        )
 
 
 def _report_erased(earlier: list[str], now: list[str], report: Callable[[str], None]) -> None:

@@ -93,7 +93,7 @@ def provisioning_from(board: Board, given: _Given) -> Provisioning | None:
         certifier = open_certifier(given["ca_dir"], given["ca"], given["trust"], given["station_file"])
         certify = partial(certifier, replace=given["replace"])
     serial = given["serial"] and given["serial"].strip()
-    return Provisioning(features, settings, serial, certify, _issuers(given["ca_dir"]))
+    return Provisioning(features, settings, serial, certify, _issuers(given["ca_dir"]), not given["key_type"])
 
 
 def _issuers(ca_dir: Path | None) -> list[bytes]:

@@ -7,14 +7,13 @@ import paho.mqtt.client as paho
 import pytest
 
 from agent.device import Device
-from hsm.userfiles.pem import read_certificates
-from tests.support import CACHE, ROOT, missing, pkenroll
+from tests.support import CACHE, ROOT, free_port, missing, pkenroll, umqtt
 from tests.support.agent import invited
-from tests.support.boards import bundle, provision_standalone, wait_until
+from tests.support.boards import CHIP_ID, bundle, provision_standalone, wait_until
 from tests.support.boards import plug_in as plug_in
 from tests.support.boards import power_on as power_on
 from tests.support.ca import start_ca as start_ca
-from tests.support.manual import run_page
+from tests.support.manual import code_blocks, commands, replaced, run_commands
 from tests.support.servers import start_mosquitto as start_mosquitto
 
 BOTH = ("p256", "ml-kem-768")
@@ -25,26 +24,31 @@ sys.path.insert(0, ".")
 _sleep = asyncio.sleep
 asyncio.sleep = lambda seconds: _sleep(min(seconds, 0.2))
 """
-# PyPI has umqtt.simple only up to 1.3.4. From 1.4 it takes a context as `ssl`, which these two files add.
-UMQTT = {
-    "ussl.py": "def wrap_socket(sock, context, host):\n"
-    " return context.wrap_socket(sock, server_hostname=host)",
-    "umqtt/simple.py": "import umqtt_simple\ndef MQTTClient(name, host, port, ssl):\n"
-    " return umqtt_simple.MQTTClient(name, host, port, ssl=True, ssl_params={'context': ssl, 'host': host})",
-}
+WIFI = """
+STA_IF = 0
+class WLAN:
+    __init__ = active = disconnect = connect = lambda *_: None
+    isconnected = lambda _: True
+"""
+# What follows the guide's commands: the board starts, and later runs the guide's own lines.
+POWER_ON = """
+cd "$FLASH"
+export MICROPYPATH=:.frozen:lib
+micropython main.py > console &
+until grep -q 'logged in' console; do kill -0 $!; sleep 0.2; done
+kill $!
+micropython -c "$LINES"
+"""
 
 
 @pytest.fixture
 def run_example(tmp_path, power_on):
-    if not (CACHE / "umqtt_simple.py").exists():
-        missing("umqtt (make components)")
-    shutil.copy(CACHE / "umqtt_simple.py", tmp_path)
     (tmp_path / "umqtt").mkdir()
-    for name, text in UMQTT.items():
-        (tmp_path / name).write_text(text)
+    for name, content in umqtt.files().items():
+        (tmp_path / name).write_bytes(content)
 
     def run(name, broker, root=None):
-        (tmp_path / "root.der").write_bytes(read_certificates(root or broker.root)[0])
+        shutil.copy(root or broker.root, tmp_path / "root.pem")
         text = (ROOT / "examples" / name).read_text()
         text = text.replace("broker.plant.example", "127.0.0.1").replace("8883", str(broker.port))
         return power_on(tmp_path, bundle(BOTH, "https"), QUICK + text)
@@ -112,12 +116,14 @@ def test_a_board_refuses_a_broker_from_another_root(tmp_path, start_ca, start_mo
 
 
 def test_a_secret_reaches_the_board_through_the_broker(
-    tmp_path, start_ca, start_mosquitto, run_example, operator
+    tmp_path, start_ca, start_mosquitto, run_example, operator, power_on
 ):
     ca = start_ca()
-    state, broker = provision_standalone(tmp_path, ca, BOTH, NAME), start_mosquitto(ca.root)
+    state = provision_standalone(tmp_path, ca, BOTH, NAME)
+    broker = start_mosquitto(ca.root, settings="log_type all")
     board = run_example("mqtt_secret.py", broker)
     board.expect("listening")
+    wait_until(lambda: "PINGREQ from sensor-1" in broker.log.read_text())
     wait_until(lambda: Device(state).chain("ml-kem-768"))
     (tmp_path / "chain.pem").write_text(pkenroll("ca", "certificate", "--dir", ca.folder, NAME).stdout)
     (tmp_path / "secret").write_text("correct horse")
@@ -137,12 +143,33 @@ def test_a_secret_reaches_the_board_through_the_broker(
     board.expect("stored a new password")
     assert (tmp_path / "wifi-password").read_text() == "correct horse"
 
+    board.process.kill()
+    setup = "from agent.device import start\ndevice, message = start(), open('message', 'rb').read()\n"
+    script = setup + code_blocks("docs/secrets.md", "python")[0] + "print(password)"
+    assert "correct horse" in power_on(tmp_path, bundle(BOTH, "https"), arguments=["-c", script]).wait()
 
-def test_the_commands_of_the_mqtt_guide_run_as_written(tmp_path, plug_in):
-    board = plug_in()
+
+def test_the_mqtt_guide_takes_a_board_to_its_broker(tmp_path, plug_in):
+    board, port = plug_in(platform="rp2"), free_port()
     (tmp_path / "board.toml").write_text('architecture = "x64"\nnetwork = "wifi"')
-    (board.folder / "lib/network.py").write_text("")
-    assert "Flashed" in run_page("docs/mqtt.md", tmp_path, BOARD="board.toml", PORT=board.port)
+    (board.folder / "lib/network.py").write_text(WIFI)
+    broker = {"broker.plant.example": "localhost", "8883": port}
+    (tmp_path / "examples").mkdir()
+    example = "examples/mqtt_publish.py"
+    (tmp_path / example).write_text(replaced((ROOT / example).read_text(), broker))
+    loopback = dict.fromkeys(("ca.plant.example", "0.0.0.0"), "127.0.0.1") | {
+        "ntp.plant.example": f"127.0.0.1:{free_port()}",
+        f"listener {port}": f"listener {port} 127.0.0.1",
+        "mosquitto -c": f"LD_LIBRARY_PATH={CACHE}/servers/libraries {CACHE}/servers/usr/sbin/mosquitto -c",
+    }
+    if not (CACHE / "servers/usr/sbin/mosquitto").exists():
+        missing("mosquitto (make components)")
+    variables = {"BOARD": "board.toml", "PORT": board.port, "FLASH": board.folder, "no_proxy": "*"}
+    lines = replaced(code_blocks("docs/mqtt.md", "python")[0], broker)
+    with umqtt.index() as index:
+        script = replaced(commands("docs/mqtt.md"), broker | loopback | index)
+        run_commands(script + POWER_ON, tmp_path, [8443], LINES=lines, **variables)
+    assert (tmp_path / "mosquitto.log").read_text().count(f"k120, u'permanent-identifier:{CHIP_ID}'") == 2
     device = Device(str(board.folder / "pkenroll"))
     assert [slot.holder.algorithm.name for slot in device.slots] == list(BOTH)
-    assert (tmp_path / "root.der").read_bytes() == read_certificates(tmp_path / "ca/root.pem")[0]
+    assert all(map(device.chain, BOTH))

@@ -1,13 +1,16 @@
 """`board flash` on a Pico W's stock firmware, emulated."""
 
 import contextlib
+import functools
 import json
 
 import pytest
 from cryptography import x509
 
-from tests.support import pkenroll, released
-from tests.support.boards import wait_until
+from agent.boards.repl import open_repl
+from tests.support import ROOT, pkenroll, released, umqtt
+from tests.support.boards import command_here, wait_until
+from tests.support.manual import commands, replaced, run_commands
 from tests.support.pico import PATIENCE, Pico, Site, picos
 
 __all__ = ["picos"]
@@ -36,6 +39,7 @@ FEEDING = """
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     with Site(tmp_path_factory.mktemp("site")) as running:
+        running.flash = functools.partial(running.flash, run=command_here)
         yield running
 
 
@@ -77,11 +81,30 @@ def test_a_board_that_release_0_1_0_flashed_and_enrolled_keeps_its_key_and_certi
     assert (pico.on().expect("leaf:"), pico.expect("secret:")) == (leaf, secret.hex())
 
 
-@pytest.mark.parametrize("bit", [0, 1])
-def test_a_board_whose_random_bit_is_stuck_makes_no_key(site, picos, bit, flashed):
-    pico = picos(flashed).on(stuck_random=bit)
-    refusal = site.flash(pico, *site.relayed(), "--key-type", "ml-kem-768", status=1)
-    assert "random source is stuck" in refusal["error"]
+def test_a_board_whose_random_bit_is_stuck_makes_no_key(site, picos, flashed):
+    pico = picos(flashed)  # one for both, so that the code for attestation is written once
+    for bit in (0, 1):
+        refusal = site.flash(pico.on(stuck_random=bit), *site.relayed(), "--key-type", "ml-kem-768", status=1)
+        assert "random source is stuck" in refusal["error"]
+
+
+def test_the_mqtt_guides_mpremote_commands_reach_a_board_that_runs_the_device(site, picos, flashed, tmp_path):
+    (tmp_path / "ca").symlink_to(site.ca.folder)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    pico = picos(flashed)
+    pico.write({"user_main.py": "print('running')"})
+    pico.on().expect("running")
+    boots = pico.boots
+    with umqtt.index() as index:
+        script = replaced(commands("docs/mqtt.md", 'mpremote connect "$PORT" mip'), index)
+        script += commands("docs/mqtt.md", 'mpremote connect "$PORT" cp')
+        run_commands(script, tmp_path, PORT=pico.usb, no_proxy="*")
+    wait_until(lambda: pico.boots > boots, pico.printed, PATIENCE, pause=0.2)
+    expected = {f"lib/{name}": content for name, content in umqtt.files().items()}
+    expected["root.pem"] = site.ca.root.read_bytes()
+    expected["user_main.py"] = (ROOT / "examples/mqtt_secret.py").read_bytes()
+    with open_repl(str(pico.usb), 115200) as repl:
+        assert [path for path in expected if not repl.holds(path, expected[path])] == []
 
 
 def test_a_board_whose_application_has_a_watchdog_is_flashed(site, picos, flashed):

@@ -12,17 +12,19 @@ import threading
 import time
 import tty
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import board_configs
-from agent.boards import Features, build, launchers, relayed_settings, standalone_settings
+from agent.boards import Features, launchers, relayed_settings, standalone_settings
+from agent.boards.bundle import build_parts
 from agent.core.encoding import b64url_decode
 from agent.device.provisioning import provision
 from agent.gateway.fleet import credential
 from hsm.userfiles.pem import read_certificates
 
-from . import ROOT, cortex_m, program
+from . import ROOT, attestation, cortex_m, program
 
 CHIP_ID = "00e6614c311b4a29"
 
@@ -48,12 +50,21 @@ def reset():
 
 _scratch = tempfile.TemporaryDirectory(prefix="bundles-")
 
+_build_parts_once = functools.cache(build_parts)
+
+
+def command_here(*arguments, status=0):
+    """As `pkenroll`, but in this process, which compiles each bundle for flashing only once."""
+    with mock.patch("agent.boards.flash.build_parts", _build_parts_once):
+        return attestation.command_here(*arguments, status=status)
+
 
 @functools.cache
 def bundle(key_type="ml-kem-768", link="serial", attest=False, more=()):
     """The folder of a build for the unix port."""
     out = Path(tempfile.mkdtemp(dir=_scratch.name))
-    build(board_configs.load("unix"), Features(key_type, link, attest, frozenset(more))).write(out)
+    board = board_configs.load("unix")
+    _build_parts_once(board, Features(key_type, link, attest, frozenset(more)).parts(board)).write(out)
     return out
 
 
@@ -175,7 +186,13 @@ class ReplBoard:
     def _boot(self):
         tty.setraw(self._terminal)
         ends = dict.fromkeys(("stdin", "stdout", "stderr"), self._terminal)
-        command = ["env", "MICROPYPATH=:.frozen:lib", program("micropython"), "-X", f"heapsize={self._heap}"]
+        command = [
+            "env",
+            "MICROPYPATH=:.frozen:./lib",
+            program("micropython"),
+            "-X",
+            f"heapsize={self._heap}",
+        ]
         self._process = subprocess.Popen(command, cwd=self.folder, **ends)
         banner = b""
         while not banner.endswith(b">>> "):

@@ -13,8 +13,7 @@ from agent.boards import mbedtls, standalone_settings
 from agent.core.errors import ConfigError
 from firmware_shims.flash import Record
 from hsm.userfiles.pem import read_certificates
-from tests.support import pkenroll
-from tests.support.boards import run_script, source
+from tests.support.boards import command_here, run_script, source
 
 NO_TLS = "device.tls_context will not work"
 CONSTRAINTS = x509.NameConstraints([x509.DNSName("plant.example")], None)
@@ -66,7 +65,7 @@ def test_a_standalone_board_gets_no_root_that_would_stop_its_tls():
 
 
 def notes(board, *options, name="unix"):
-    return pkenroll("board", "flash", name, "--port", board.port, *options).stderr
+    return command_here("board", "flash", name, "--port", board.port, *options).stderr
 
 
 @pytest.fixture

@@ -1,12 +1,14 @@
 import ast
 import json
 import subprocess
+from pathlib import Path
 
 import pytest
 
 import board_configs
 from agent.boards import Features, build, sources
 from agent.boards.bundle import PARTS, modules
+from agent.core.errors import ConfigError
 from tests.support import pkenroll, program
 
 # In the third byte of a .mpy file with native code (py/persistentcode.h).
@@ -99,3 +101,14 @@ def test_list_shows_each_board():
         board["name"]: board for board in json.loads(pkenroll("board", "list", "--json").stdout)["boards"]
     }
     assert (len(boards), boards["esp32-c3"]["firmware"], boards["pico-w"]["network"]) == (8, "1.24", "wifi")
+
+
+@pytest.mark.parametrize("header", [b"M\7\0\37", b"M\6\x10\37"], ids=["7", "6.0 for armv6m"])
+def test_a_compiler_of_another_mpy_format_is_refused(monkeypatch, header):
+    def compile_otherwise(command, **_):
+        Path(command[command.index("-o") + 1]).write_bytes(header)
+        return subprocess.CompletedProcess(command, 0)
+
+    monkeypatch.setattr(subprocess, "run", compile_otherwise)
+    with pytest.raises(ConfigError, match="format that the boards cannot load"):
+        build(board_configs.load("pico"), Features())

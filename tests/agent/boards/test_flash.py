@@ -15,8 +15,7 @@ from agent.device import Device
 from agent.simulator.simulation import Simulation
 from firmware_shims.flash import Record
 from hsm.userfiles.pem import read_certificates
-from tests.support import pkenroll
-from tests.support.boards import CHIP_ID, wait_until
+from tests.support.boards import CHIP_ID, command_here, wait_until
 from tests.support.cortex_m import compiled
 from tests.support.pebble import write_tls_pair
 
@@ -46,7 +45,7 @@ def simulation(tmp_path):
 
 
 def flash(board, *options, name="unix", status=0):
-    result = pkenroll("board", "flash", name, "--port", board.port, "--json", *options, status=status)
+    result = command_here("board", "flash", name, "--port", board.port, "--json", *options, status=status)
     return json.loads(result.stdout) | {"notes": result.stderr}
 
 
@@ -99,6 +98,8 @@ def test_the_key_types_of_a_flash_are_the_whole_set_in_order(plug_in, power_on, 
     assert "erased" not in flash(board, *options, *signing, *kem)["notes"]
     assert [Device(state).chain(), Device(state).chain("ml-kem-768")] == chains
     assert flash(board)["key_types"] == ["p256", "ml-kem-768"]
+    assert "--key-type p256 --key-type ml-kem-768" in flash(board, *options, status=2)["error"]
+    assert Device(state).chain("ml-kem-768") == chains[1]
     assert "erased the ml-kem-768 key" in flash(board, *options, *signing)["notes"]
     assert Device(state).chain() == chains[0]
     assert not list(board.folder.glob("lib/firmware_shims/chacha*"))
@@ -267,7 +268,7 @@ def test_a_file_or_a_setting_that_is_garbled_on_the_way_is_noticed(plug_in, rela
 
 def test_frozen_code_is_only_provisioned_and_a_wrong_kernel_is_not(plug_in, relayed, tmp_path):
     board = plug_in()
-    pkenroll("board", "build", "unix", "--out", tmp_path / "out")
+    command_here("board", "build", "unix", "--out", tmp_path / "out")
     shutil.copytree(tmp_path / "out/lib", board.folder / "lib", dirs_exist_ok=True)
     assert flash(board, *relayed, "--frozen")["files_written"] == 0
     before = settings(board)
@@ -326,7 +327,7 @@ def test_uart_and_wifi_settings_reach_the_board_and_no_secret_is_shown(plug_in, 
     ],
 )
 def test_a_wrong_command_line_says_what_to_change(relayed, tmp_path, options, complaint):
-    result = pkenroll("board", "flash", "pico", "--port", tmp_path, *relayed, *options, status=2)
+    result = command_here("board", "flash", "pico", "--port", tmp_path, *relayed, *options, status=2)
     assert complaint in result.stderr
 
 
