@@ -110,6 +110,11 @@ def _versioned(encoded: bytes) -> list[bytes]:
 def _handle(element: bytes) -> int:
     # Unsigned on purpose: some tools write 0x81000001 as a negative number. Zero is an old name for OWNER.
     handle = int.from_bytes(der.contents(element, der.INTEGER)) or OWNER
+    if handle != OWNER and handle >> 24 == OWNER >> 24:
+        raise BadInput(
+            f"this key is under the hierarchy {handle:#x}, and only the owner's is supported.\n"
+            "Make it persistent with tpm2_evictcontrol, and name it with tpm:?handle="
+        )
     if handle != OWNER and handle not in PERSISTENT_HANDLES:
         raise ValueError("not a handle")
     return handle

@@ -5,11 +5,12 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from agent.core.errors import ConfigError, EnrollError
+from agent.core.errors import ConfigError
 from hsm import SigningKey, der
 from hsm.backends import open_backend, storable
 from hsm.userfiles.pem import read_certificates
 
+from ..state.records import Damaged
 from .identity import FACTORY, LIVE, Identity
 
 MAX_CHAIN = 6
@@ -64,7 +65,7 @@ def install(factory: FactoryKey, folder: Path) -> None:
             "To use the factory certificate with another CA, give another --state"
         )
     previous = None
-    with suppress(EnrollError):  # importing again is how a damaged one is mended
+    with suppress(Damaged):  # importing again is how a damaged one is mended
         previous = Identity.read(folder / FACTORY)
     factory.identity.write(folder / FACTORY)
     if previous and previous.key_file != factory.identity.key_file:

@@ -15,9 +15,11 @@ from cryptography import x509
 from cryptography.hazmat import asn1
 
 from agent.core.encoding import b64url, b64url_decode
-from agent.core.errors import ConfigError, EnrollError
+from agent.core.errors import ConfigError
 from hsm import der
 from hsm.userfiles import durable
+
+from ..state.records import Damaged
 
 VERSION = 1
 LIVE, PENDING, FACTORY = "identity.json", "pending.json", "factory.json"
@@ -50,11 +52,13 @@ class Identity:
             if document["version"] != VERSION:
                 raise ConfigError(f"{file} was written by a later release of pkenroll; upgrade to use it")
             x5c = [b64url_decode(each) for each in document["x5c"]]
+            record, place = file.with_name(document["key"]).read_bytes(), document.get("place")
+            found = cls(document["key"].partition(".")[2], record, x5c, place)
             if file.name == LIVE:
                 identifiers(x5c[0])
-            record = file.with_name(document["key"]).read_bytes()
-            place = document["place"].strip() if file.name == FACTORY else None
-            return cls(document["key"].partition(".")[2], record, x5c, place)
+            if file.name == FACTORY and not (x5c and place.strip() and found.key_file == document["key"]):
+                raise ValueError("not as it was imported")
+            return found
         except (
             ValueError,
             LookupError,
@@ -63,10 +67,12 @@ class Identity:
             FileNotFoundError,
             x509.ExtensionNotFound,
         ):
-            raise EnrollError(
-                f"{file} is damaged, or its key is missing.\n"
-                "Restore the folder, or remove it and have a new attestation key certified."
-            ) from None
+            cure = (
+                "Import the factory key again: pkenroll attestation import"
+                if file.name == FACTORY
+                else "Restore the folder, or remove it and have a new attestation key certified."
+            )
+            raise Damaged(f"{file} is damaged, or its key is missing or damaged.\n{cure}") from None
 
     @property
     def key_file(self) -> str:

@@ -69,7 +69,7 @@ class Pending:
         if previous and previous.record != self._record:
             if previous.record_name == self._backend.record_name:
                 self._backend.delete(previous.record)
-            (self._folder / previous.key_file).unlink()
+            (self._folder / previous.key_file).unlink(missing_ok=True)
         return names
 
 

@@ -10,12 +10,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from agent.gateway import fleet
-from agent.host import encrypt
 from agent.host.keys import live_key
 from agent.host.state.directory import State
 from agent.host.state.store import CertificateStore
 from agent.simulator import Faults
 from agent.simulator.cable import Cable
+from pkenroll import encrypt
 from tests.support import pkenroll
 from tests.support.attestation import DEVICE, admit
 from tests.support.link import Service, SteppedClock, wait_until

@@ -13,7 +13,7 @@ import pytest
 from paho.mqtt import subscribe
 
 from agent.core.errors import ConfigError, EnrollError
-from agent.host import tls_context
+from pkenroll import tls_context
 from tests.support import CACHE, ROOT, free_port, missing
 from tests.support.agent import invited
 from tests.support.manual import code_blocks

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from agent.core.errors import ConfigError, EnrollError
-from agent.host import open_live_key, tls_context
 from agent.host.options import enrollment_from
 from agent.host.state import store
+from pkenroll import open_live_key, tls_context
 from tests.support import ROOT, missing, program
 from tests.support.agent import invited
 

@@ -12,18 +12,19 @@ from cryptography.hazmat.primitives.serialization import load_der_public_key, lo
 from agent.host import management, open_live_key
 from agent.host.health import health
 from agent.host.ordering import pending_order
+from agent.host.state.account_folders import present_url
 from agent.host.state.directory import State
 from agent.host.state.store import CertificateStore
 from tests.support.agent import Clock
+
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 def public_key(seed):
     return MLKEM768PrivateKey.from_seed_bytes(bytes([seed]) * 64).public_key()
 
 
-@pytest.mark.parametrize(
-    "sample", sorted((Path(__file__).parents[1] / "samples").iterdir()), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("sample", sorted(SAMPLES.iterdir()), ids=lambda path: path.name)
 def test_a_state_directory_from_each_release_opens_whole(tmp_path, sample):
     state = State(shutil.copytree(sample, tmp_path / "state", symlinks=True))
     store = CertificateStore(state, "default")
@@ -58,3 +59,17 @@ def test_a_state_directory_from_each_release_opens_whole(tmp_path, sample):
     assert x509.load_pem_x509_certificate((store.link / "cert.pem").read_bytes()).public_key() == public_key(
         1
     )
+
+
+def test_the_settings_accounts_and_move_that_release_0_2_0_stored_are_understood(tmp_path):
+    state = State(shutil.copytree(SAMPLES / "v1-0.2.0", tmp_path / "state", symlinks=True))
+    settings = CertificateStore(state, "default").settings()
+    assert (settings.group, settings.common_name) == ("0", True)
+    assert settings.accept_names == ["dns:www.meter.plant.example"]
+    assert present_url(state, settings.ca.replace("127.0.0.1", "localhost")) == settings.ca
+
+    async def accounts():
+        async with management.existing_account(state, None, Clock()) as connection:
+            return {await each.url(): each.key.spki for each in await connection.accounts()}
+
+    assert len(set(asyncio.run(accounts()).values())) == 2
