@@ -1,7 +1,7 @@
 """What the CA holds, for the operator. Each list comes a page at a time, whatever its length."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 from sqlalchemy import Row, or_, select
@@ -35,14 +35,15 @@ def certificates(
     query = certificate_records.naming(str(identifier)) if identifier else certificate_records.ALL
     with ca.database.reading() as connection:
         for page in pages(connection, query, [_CERTIFICATE.not_before, _CERTIFICATE.serial], True, limit):
-            now = ca.now()
-            yield from (described(row, now) for row in page)
+            now, revoked_issuers = ca.now(), ca.issuers.revoked()
+            yield from (described(row, now, revoked_issuers) for row in page)
 
 
-def described(row: Row[Any], now: int) -> dict[str, Any]:
+def described(row: Row[Any], now: int, revoked_issuers: Container[int]) -> dict[str, Any]:
+    is_revoked = row.revoked is not None or row.issuer in revoked_issuers
     return {
         "serial": row.serial,
-        "status": _status(row, now),
+        "status": "revoked" if is_revoked else "expired" if row.not_after < now else "valid",
         "identifiers": json.loads(row.identifiers),
         "key_type": row.key_type,
         "key": row.fingerprint,
@@ -50,14 +51,11 @@ def described(row: Row[Any], now: int) -> dict[str, Any]:
         "not_after": timestamp(row.not_after),
         "account": row.account,
         "issuer": row.issuer,
+        "issuer_revoked": row.issuer in revoked_issuers,
         "replaced_by": row.replaced_by,
         "revoked": None if row.revoked is None else timestamp(row.revoked),
         "reason": _REASON_NAMES.get(row.reason),
     }
-
-
-def _status(row: Row[Any], now: int) -> str:
-    return "revoked" if row.revoked is not None else "expired" if row.not_after < now else "valid"
 
 
 def current_certificate(ca: Authority, identifier: Identifier, key_type: str | None = None) -> Current:
@@ -66,15 +64,17 @@ def current_certificate(ca: Authority, identifier: Identifier, key_type: str | N
     if not newest:
         wanted = f"{key_type} certificate" if key_type else "certificate"
         raise AuthorityError(f"{identifier} has no {wanted} from this CA.\nSee: pkenroll ca list --id ID")
-    valid = [row for row in newest if _status(row, now) == "valid"]
+    shown = [described(row, now, ca.issuers.revoked()) for row in newest]
+    valid = [(row, each) for row, each in zip(newest, shown, strict=True) if each["status"] == "valid"]
     if not valid:
+        state = "revoked with its issuer" if shown[0]["issuer_revoked"] else shown[0]["status"]
         raise AuthorityError(
-            f"the newest {newest[0].key_type} certificate of {identifier} is {_status(newest[0], now)}.\n"
+            f"the newest {newest[0].key_type} certificate of {identifier} is {state}.\n"
             "Try again when the device has renewed it"
         )
-    row = valid[0]
+    (row, description), *others = valid
     chain = to_pem("CERTIFICATE", row.der) + ca.issuers.chain_pem(row.issuer, now)
-    return Current(described(row, now), chain.decode(), valid[1].key_type if valid[1:] else None)
+    return Current(description, chain.decode(), others[0][0].key_type if others else None)
 
 
 def _newest_of_each_kind(ca: Authority, identifier: Identifier, key_type: str | None) -> list[Row[Any]]:

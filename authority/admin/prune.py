@@ -67,12 +67,12 @@ def prune(ca: Authority, age: int, archive: Path | None) -> Pruned:
         reader = stack.enter_context(ca.database.reading())
         # A clock that has run ahead of the CA's last record would make live certificates look old.
         now = min(ca.now(), audit.last_time(reader) or 0)
-        before, counts = now - age, [0, 0]
+        before, counts, revoked_issuers = now - age, [0, 0], ca.issuers.revoked()
         # A CRL lists a certificate for one more of its own lifetimes.
         for rows in _old_certificates(reader, min(before, now - ca.settings.crl_lifetime)):
             counts[0] += len(rows)
             if target:
-                target.add(_archived(row, now) for row in rows)
+                target.add(_archived(row, now, revoked_issuers) for row in rows)
                 _delete_certificates(ca, rows)
         for rows in pages(
             reader, select(audit_log).where(audit_log.c.time < before), [audit_log.c.id], size=BATCH
@@ -108,10 +108,10 @@ def _old_certificates(connection: Connection, before: int) -> Iterator[Sequence[
             yield rows
 
 
-def _archived(row: Row[Any], now: int) -> dict[str, Any]:
+def _archived(row: Row[Any], now: int, revoked_issuers: set[int]) -> dict[str, Any]:
     return {
         "record": "certificate",
-        **listing.described(row, now),
+        **listing.described(row, now, revoked_issuers),
         "pem": to_pem("CERTIFICATE", row.der).decode(),
     }
 

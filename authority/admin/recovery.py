@@ -86,6 +86,8 @@ def redeem(ca: Authority, connection: Connection, kid: str, lost: str, new: str)
     cancel_orders(ca, connection, lost)
     owned = connection.execute(owners.update().filter_by(account=lost).values(account=new)).rowcount
     moved = _move_certificates(ca, connection, lost, new)
+    for key in certificate_records.keys_blocked_for(connection, lost):
+        certificate_records.block_key_for(connection, new, key, now)
     details = {"account": lost, "new_account": new, "invitation": kid}
     audit.record(connection, now, "account_recovered", **details, owned_names=owned, certificates=moved)
     # `ca replay` repeats these two on a restored backup.

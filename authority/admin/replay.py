@@ -1,15 +1,14 @@
 """Repeating on a restored backup what its CA did afterwards, from the log or the audit log.
 
-Only what takes something away is repeated, and account key changes. So entries from before the backup, and a
-second run, change nothing.
+Only what takes something away is repeated, with retirements and account key changes. Entries from before the
+backup, and a second run, change nothing.
 """
 
-import datetime
 import json
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sqlalchemy import Connection, exc, select
 
@@ -18,14 +17,13 @@ from ..context import Authority
 from ..errors import UsageError
 from ..order_state import cancel_orders
 from ..pki import publickeys
+from ..pki.backdating import time_of_issue
 from ..pki.identifiers import parse_id
-from ..storage import audit, certificate_records, schema
-from ..storage.text_files import read_lines
+from ..storage import audit, certificate_records, device_records, schema
 from ..wire import ID, unb64
-from . import operations
-
-_Entry = dict[str, Any]
-_GAP = re.compile("[0-9]+ lines of the log were lost")
+from . import log_entries, operations
+from .fleet import retirement
+from .log_entries import Entry
 
 
 class Replayed(NamedTuple):
@@ -35,13 +33,13 @@ class Replayed(NamedTuple):
     failed: list[str]
 
 
-def _text(entry: _Entry, member: str, form: str) -> str:
+def _text(entry: Entry, member: str, form: str) -> str:
     if not isinstance(entry.get(member), str) or not re.fullmatch(form, entry[member]):
         raise ValueError(f"its {member} is missing or wrong")
     return str(entry[member])
 
 
-def _revoked(ca: Authority, entry: _Entry) -> object:
+def _revoked(ca: Authority, entry: Entry) -> object:
     reason, issuer = entry.get("reason"), entry.get("issuer")
     if (
         type(issuer) is not int
@@ -53,13 +51,55 @@ def _revoked(ca: Authority, entry: _Entry) -> object:
     return operations.revoke(ca, serial, reason, issuer, spare_key=entry.get("unproven") is True)
 
 
-def _key_blocked(ca: Authority, entry: _Entry) -> object:
+def _key_blocked(ca: Authority, entry: Entry) -> object:
     key = _text(entry, "key", "[0-9a-f]{64}")
     was_blocked = _is_blocked(ca, certificate_records.BLOCKED_KEY + key)
     return operations.revoke_key(ca, key) or not was_blocked
 
 
-def _blocked(ca: Authority, entry: _Entry) -> object:
+def _key_blocked_for_account(ca: Authority, entry: Entry) -> object:
+    key, account = _text(entry, "key", "[0-9a-f]{64}"), _text(entry, "account", ID)
+    with operations.changing_policy(ca) as connection:
+        is_new = certificate_records.block_key_for(connection, account, key, ca.now())
+        return _recorded(ca, connection, is_new, entry, "key")
+
+
+def _retirement_changed(ca: Authority, entry: Entry) -> object:
+    name, time = str(parse_id(_text(entry, "identifier", ".+"))), int(entry["time"])
+    if not entry["keys"]:
+        raise ValueError("its keys are missing or wrong")
+    undo = entry["event"] == "retirement_undone"
+    with operations.changing_policy(ca) as connection:
+        row = connection.execute(device_records.WITH_CERTIFICATES.where(schema.devices.c.identifier == name))
+        # What the backup has from after the entry stands: a certificate, or another retirement.
+        kinds = [
+            each.kind
+            for device in row.all()
+            for each in device_records.newest(device)
+            if each.kind in entry["keys"]
+            and (each.retired is not None) == undo
+            and (each.retired or time_of_issue(each.not_before, each.not_after)) <= time
+        ]
+        if kinds:
+            retirement.set_retired(connection, name, kinds, None if undo else time)
+        return _recorded(ca, connection, len(kinds), entry, "identifier")
+
+
+def _issuer_revoked(ca: Authority, entry: Entry) -> object:
+    """Repeating it takes the root key."""
+    number = entry.get("issuer")
+    if type(number) is not int:
+        raise ValueError("its issuer is missing or wrong")
+    if number in ca.issuers.numbers() and not ca.issuers.is_revoked(number):
+        first = "pkenroll ca rotate, and then " if number == ca.issuers.newest() else ""
+        raise ValueError(
+            f"this backup still trusts issuer {number}. Before you serve it, run: "
+            f"{first}pkenroll ca revoke-issuer {number}"
+        )
+    return False
+
+
+def _blocked(ca: Authority, entry: Entry) -> object:
     identifier = parse_id(_text(entry, "identifier", ".+"))
     was_blocked = _is_blocked(ca, str(identifier))
     return operations.block(ca, identifier) or not was_blocked
@@ -70,13 +110,13 @@ def _is_blocked(ca: Authority, subject: str) -> bool:
         return connection.execute(schema.blocks.select().filter_by(subject=subject)).first() is not None
 
 
-def _recorded(ca: Authority, connection: Connection, changed: int, entry: _Entry, member: str) -> int:
+def _recorded(ca: Authority, connection: Connection, changed: int, entry: Entry, member: str) -> int:
     if changed:
         audit.record(connection, ca.now(), "replayed", of=entry["event"], **{member: entry[member]})
     return changed
 
 
-def _account_closed(ca: Authority, entry: _Entry) -> object:
+def _account_closed(ca: Authority, entry: Entry) -> object:
     account, status = _text(entry, "account", ID), entry["event"].removeprefix("account_")
     closing = schema.accounts.update().filter_by(id=account, status="valid").values(status=status)
     with operations.changing_policy(ca) as connection:
@@ -84,7 +124,7 @@ def _account_closed(ca: Authority, entry: _Entry) -> object:
         return _recorded(ca, connection, connection.execute(closing).rowcount, entry, "account")
 
 
-def _account_key_changed(ca: Authority, entry: _Entry) -> object:
+def _account_key_changed(ca: Authority, entry: Entry) -> object:
     old, new = (_text(entry, member, "[A-Za-z0-9_-]{43}") for member in ("old_thumbprint", "thumbprint"))
     key = publickeys.parse(unb64(entry.get("public_key")))
     changing = schema.accounts.update().filter_by(id=_text(entry, "account", ID), thumbprint=old)
@@ -98,7 +138,7 @@ def _account_key_changed(ca: Authority, entry: _Entry) -> object:
         ) from None
 
 
-def _invitation_withdrawn(ca: Authority, entry: _Entry) -> object:
+def _invitation_withdrawn(ca: Authority, entry: Entry) -> object:
     row = schema.invitations.c
     spending = schema.invitations.update().where(
         row.kid == _text(entry, "kid", ID), row.uses_left.is_distinct_from(0)
@@ -109,7 +149,7 @@ def _invitation_withdrawn(ca: Authority, entry: _Entry) -> object:
         )
 
 
-def _attestation_revoked(ca: Authority, entry: _Entry) -> object:
+def _attestation_revoked(ca: Authority, entry: Entry) -> object:
     which = schema.attestations.c.serial == _text(entry, "serial", "[0-9a-f]{32}")
     with operations.changing_policy(ca) as connection:
         if not attestation_certificates.find(connection, which):
@@ -117,7 +157,7 @@ def _attestation_revoked(ca: Authority, entry: _Entry) -> object:
         return attestation_certificates.revoke(connection, ca.now(), which)
 
 
-def _station_removed(ca: Authority, entry: _Entry) -> object:
+def _station_removed(ca: Authority, entry: Entry) -> object:
     name, log = _text(entry, "station", "[!-~]+"), schema.audit_log.c
     added_since = select(log.details).where(log.event == "station_added", log.time >= int(entry["time"]))
     with ca.database.writing() as connection:
@@ -128,10 +168,14 @@ def _station_removed(ca: Authority, entry: _Entry) -> object:
         return _recorded(ca, connection, removed, entry, "station")
 
 
-_HANDLERS: dict[str, Callable[[Authority, _Entry], object]] = {
+_HANDLERS: dict[str, Callable[[Authority, Entry], object]] = {
     "revoked": _revoked,
     "key_blocked": _key_blocked,
+    "key_compromise_unproven": _key_blocked_for_account,
     "blocked": _blocked,
+    "retired": _retirement_changed,
+    "retirement_undone": _retirement_changed,
+    "issuer_revoked": _issuer_revoked,
     "account_revoked": _account_closed,
     "account_deactivated": _account_closed,
     "account_key_changed": _account_key_changed,
@@ -141,49 +185,12 @@ _HANDLERS: dict[str, Callable[[Authority, _Entry], object]] = {
 }
 
 
-def parse_line(line: str) -> _Entry | None:
-    """An entry with its `event`, and its `time` in Unix seconds. A collector may have put text before it."""
-    before, brace, rest = line.partition("{")
-    if "=" in before:  # a field of the text log, in which a client may have written all that follows
-        return None
-    try:
-        entry = json.loads(brace + rest)
-        moment = datetime.datetime.fromisoformat(entry["time"]).timestamp()
-        event = entry.get("event", entry.get("message"))
-    except (ValueError, TypeError, KeyError, RecursionError, OverflowError):
-        return None
-    return entry | {"event": event, "time": moment} if isinstance(event, str) else None
-
-
-def _read(file: Path) -> list[_Entry]:
-    found, is_log = [], False
-    for number, line in enumerate(read_lines(file), 1):
-        if entry := parse_line(line):
-            is_log = True
-            if entry["event"] in (*_HANDLERS, "unblocked") or _GAP.match(entry["event"]):
-                found.append(entry | {"place": f"{file}, line {number}"})
-        elif any(f'"{event}"' in line for event in _HANDLERS) and is_log:
-            raise UsageError(f"{file}, line {number}: this entry is damaged.\nMend or delete the line")
-    if not is_log:
-        raise UsageError(
-            f"{file} holds no entry of a CA's log.\n"
-            "Give the output of `ca serve --log-format json`, or of `ca audit` without --json"
-        )
-    return found
-
-
 def replay(ca: Authority, files: Iterable[Path]) -> Replayed:
-    entries = sorted((entry for file in files for entry in _read(file)), key=lambda entry: entry["time"])
-    last_word = {
-        str(each.get("identifier")): each for each in entries if each["event"] in ("blocked", "unblocked")
-    }
+    with ca.database.reading() as connection:
+        entries = log_entries.standing(connection, files, _HANDLERS)
     result = Replayed({}, [])
     for entry in entries:
         event = entry["event"]
-        if event == "unblocked" or (
-            event == "blocked" and last_word[str(entry.get("identifier"))] is not entry
-        ):
-            continue
         if event not in _HANDLERS:
             result.failed.append(f"{entry['place']}: the log has a gap, so a revocation may be missing")
             continue

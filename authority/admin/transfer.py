@@ -104,7 +104,10 @@ def back_up(ca: Authority, destination: Path) -> None:
 
 
 def _copy_file(source: str, destination: str) -> None:
-    """In pieces, since an inventory can be large."""
+    """In pieces, since an inventory can be large. A broken link is copied as it is."""
+    if os.path.islink(source) and not os.path.exists(source):
+        os.symlink(os.readlink(source), destination)
+        return
     descriptor = os.open(destination, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     with open(descriptor, "wb") as copy, open(source, "rb") as original:
         os.fchmod(descriptor, os.stat(source).st_mode & 0o777)

@@ -4,8 +4,10 @@ Real ones break DER in ways that strict libraries refuse, so only the signed byt
 Their dates are not checked: a TPM outlives its certificate, and the inventory names its key.
 """
 
+import os
+import stat
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -126,11 +128,27 @@ class Manufacturers:
 
 
 def certificate_files(places: Iterable[Path]) -> list[Path]:
-    """Each file, and the certificate files in and below each folder."""
-    files = []
+    """Each file, and the certificate files in and below each folder. Raises OSError for a missing place."""
+    files: list[Path] = []
     for place in places:
-        inside = (
-            file for file in place.rglob("[!.]*") if file.suffix.lower() in _SUFFIXES and file.is_file()
-        )
-        files += sorted(inside) if place.is_dir() else [place]
+        files += _files_below(place, set()) if stat.S_ISDIR(place.stat().st_mode) else [place]
     return files
+
+
+def _files_below(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """With each broken link and each folder that cannot be listed, so that reading them says why."""
+    seen.add(folder.resolve())
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError:
+        yield folder
+        return
+    for entry in entries:
+        if os.path.isdir(entry):
+            yield from () if entry.resolve() in seen else _files_below(entry, seen)
+        elif not entry.name.startswith(".") and (_is_certificate_file(entry) or not os.path.exists(entry)):
+            yield entry
+
+
+def _is_certificate_file(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES and os.path.isfile(path)

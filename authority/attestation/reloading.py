@@ -7,6 +7,8 @@ from typing import Generic, TypeVar
 
 from hsm.errors import BadInput
 
+from ..pki.issuers import file_stamp
+
 _T = TypeVar("_T")
 
 
@@ -24,10 +26,9 @@ class ReloadingFile(Generic[_T]):
         with self._lock:
             try:
                 files = self._find()
-                stats = [file.stat() for file in files]
             except OSError as error:
                 raise BadInput(f"cannot read {error.filename}: {error.strerror}") from None
-            stamp = files, [(stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats]
+            stamp = files, list(map(file_stamp, files))
             if stamp != self._stamp:
                 try:
                     self._outcome = self._read(files)

@@ -71,6 +71,10 @@ class Issuers:
     def is_revoked(self, number: int) -> bool:
         return self.root_crls().revoke(self.chain(number).path)
 
+    def revoked(self) -> set[int]:
+        """Every certificate from one of these counts as revoked."""
+        return set(filter(self.is_revoked, self.numbers()))
+
     def roots(self) -> list[CaCertificate]:
         """Those in root.pem, the oldest first. The operator may have added some that only clients read."""
         found = []
@@ -108,9 +112,9 @@ def numbered(folder: Path) -> list[int]:
 
 
 def file_stamp(file: Path) -> object:
-    """It differs once the file has changed."""
+    """It differs once the file has changed. Whoever reads the file reports one that is out of reach."""
     try:
         status = os.stat(file)
-    except FileNotFoundError:
+    except OSError:
         return None
     return status.st_ino, status.st_size, status.st_ctime_ns

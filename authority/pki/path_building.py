@@ -9,6 +9,7 @@ from ..errors import UsageError
 from ..wire import timestamp
 from .ca_certificates import CaCertificate
 from .chains import MAX_DEVICE_CHAIN
+from .constraints import Constraints
 
 MAX_CERTIFICATES = 64
 MAX_STEPS = 1000
@@ -18,6 +19,7 @@ _UNDERSTOOD = (
     *(x509.CertificatePolicies, x509.PolicyConstraints, x509.InhibitAnyPolicy),
     *(x509.SubjectAlternativeName, x509.CRLDistributionPoints),
 )
+_COMPARED = (x509.DNSName, x509.RFC822Name, x509.IPAddress, x509.DirectoryName)
 _ASK_AGAIN = "Have the request signed again, with a template for a subordinate CA"
 
 _Path = list[CaCertificate]
@@ -81,6 +83,23 @@ def _check(path: _Path, pool: Sequence[CaCertificate], now: int) -> None:
             raise UsageError(
                 f"{each} has a path length of {basic.path_length}, which leaves no room for our issuer.\n"
                 "Have the request signed by a CA that is nearer the root"
+            )
+    _check_names(path)
+
+
+def _check_names(path: _Path) -> None:
+    """Name constraints hold for the CAs below too, but for self-issued ones: RFC 5280 section 6.1.3 (b)."""
+    for place, each in enumerate(path[:-1]):
+        above = Constraints(path[place + 1 :])
+        alternative = each.get(x509.SubjectAlternativeName) or ()
+        names = [
+            x509.DirectoryName(each.parsed.subject),
+            *(n for n in alternative if isinstance(n, _COMPARED)),
+        ]
+        if each.subject != each.issuer and (reason := next(filter(None, map(above.objection, names)), None)):
+            raise UsageError(
+                f"verifiers would refuse {each}: {reason}.\n"
+                "Have the request signed again, with a subject and names that they allow"
             )
 
 

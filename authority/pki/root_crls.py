@@ -26,6 +26,16 @@ def crl_name(issuer: bytes, key_id: bytes | None, scope: bytes = b"") -> str:
     return "ca-" + hashlib.sha256(issuer + (key_id or b"") + scope).hexdigest()[:16]
 
 
+def lifts_hold(entry: x509.RevokedCertificate) -> bool:
+    """A delta CRL also lists what is no longer revoked (RFC 5280 section 5.2.4)."""
+    try:
+        return any(
+            each.value == x509.CRLReason(x509.ReasonFlags.remove_from_crl) for each in entry.extensions
+        )
+    except UNREADABLE:
+        return False
+
+
 class RootCrl:
     def __init__(self, encoded: bytes) -> None:
         self.der = encoded
@@ -59,7 +69,8 @@ class RootCrl:
             return False
         serial = certificate.parsed.serial_number
         if serial not in self._listed:
-            self._listed[serial] = self.parsed.get_revoked_certificate_by_serial_number(serial) is not None
+            entry = self.parsed.get_revoked_certificate_by_serial_number(serial)
+            self._listed[serial] = entry is not None and not lifts_hold(entry)
         return self._listed[serial]
 
     def is_signed_by(self, signer: CaCertificate) -> bool:
@@ -85,7 +96,7 @@ def files(folder: Path) -> list[Path]:
     try:
         return sorted(each for each in (folder / FOLDER).iterdir() if not each.name.startswith("."))
     except FileNotFoundError:
-        return []
+        return [folder / FOLDER] if (folder / FOLDER).is_symlink() else []  # a broken link is a problem
 
 
 class RootCrls:

@@ -1,5 +1,6 @@
 """The [attestation] section."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,4 +35,5 @@ class AttestationFiles:
         return cls(manufacturers, inventory, frozenset(optional), read_factories(top))
 
     def present(self, places: tuple[Path, ...]) -> list[Path]:
-        return [place for place in places if place not in self.optional or place.exists()]
+        """A broken link is present, so that it is reported."""
+        return [place for place in places if place not in self.optional or os.path.lexists(place)]

@@ -23,6 +23,10 @@ REASONS = {
 }
 BLOCKED_KEY = "key:"
 
+# The parts of a block on a key. The account is empty if the block is for all.
+_BLOCKED_FINGERPRINT = func.substr(blocks.c.subject, len(BLOCKED_KEY) + 1, 64)
+_BLOCKED_FOR = func.substr(blocks.c.subject, len(BLOCKED_KEY) + 66)
+
 ALL = select(certificates, revocations.c.time.label("revoked"), revocations.c.reason).outerjoin(
     revocations, certificates.c.serial == revocations.c.serial
 )
@@ -45,7 +49,7 @@ class Entry(NamedTuple):
 
 
 def is_kem(key_type: str) -> bool:
-    return key_type.startswith("ml-kem")
+    return device_records.kind_of(key_type) == "kem"
 
 
 def fingerprint(certificate: bytes) -> str:
@@ -62,7 +66,7 @@ def store(connection: Connection, identifiers: list[str], proved_by: dict[str, s
 
 
 def _set_newest(connection: Connection, name: str, key_type: str, serial: str, **more: Any) -> None:
-    kind = "kem" if is_kem(key_type) else "signing"
+    kind = device_records.kind_of(key_type)
     upsert(
         connection, devices, identifier=name, **{f"{kind}_serial": serial, f"{kind}_retired": None}, **more
     )
@@ -163,38 +167,52 @@ def block_key(connection: Connection, key: str, now: int, by: str) -> list[str]:
     return _enter_live(connection, ALL.where(certificates.c.fingerprint == key), "keyCompromise", now, by)
 
 
-def block_key_for(connection: Connection, account: str, reported: Row[Any], now: int) -> list[str]:
+def revoke_unproven(connection: Connection, account: str, reported: Row[Any], now: int) -> list[str]:
     """As `revoke` for keyCompromise, but no other account loses the key. Hold the policy lock."""
     key, serial = fingerprint(reported.der), reported.serial
-    if insert_new(connection, blocks, subject=key_block_for(account, key), time=now):
+    if block_key_for(connection, account, key, now):
         audit.record(connection, now, "key_compromise_unproven", key=key, account=account, serial=serial)
-    own = (certificates.c.fingerprint == key) & (certificates.c.account == account)
-    rows = connection.execute(ALL.where(own & (certificates.c.not_after >= now))).all()
-    entries = dict.fromkeys(Entry(each.serial, each.issuer, each.not_after) for each in (reported, *rows))
-    reason = REASONS["keyCompromise"]
-    return [each.serial for each in entries if enter(connection, each, reason, now, account, unproven=True)]
+    entry = Entry(serial, reported.issuer, reported.not_after)
+    is_new = enter(connection, entry, REASONS["keyCompromise"], now, account, unproven=True)
+    own = ALL.where(certificates.c.fingerprint == key, certificates.c.account == account)
+    return [serial] * is_new + _enter_live(connection, own, "keyCompromise", now, account, unproven=True)
+
+
+def block_key_for(connection: Connection, account: str, key: str, now: int) -> bool:
+    """Refuse a key to one account. False if it was refused already."""
+    return insert_new(connection, blocks, subject=key_block_for(account, key), time=now)
 
 
 def key_block_for(account: str, key: str) -> str:
     return f"{BLOCKED_KEY}{key}:{account}"
 
 
+def keys_blocked_for(connection: Connection, account: str) -> list[str]:
+    is_own = blocks.c.subject.startswith(BLOCKED_KEY) & _BLOCKED_FOR.in_([account])
+    return list(connection.scalars(select(_BLOCKED_FINGERPRINT).where(is_own)))
+
+
 def enforce_blocks(connection: Connection, now: int) -> list[str]:
     """Revoke what a block passed over, as one does while a wrong clock makes certificates seem expired."""
-    subject = blocks.c.subject
-    keys = select(func.substr(subject, len(BLOCKED_KEY) + 1)).where(subject.startswith(BLOCKED_KEY))
-    by_key = ALL.where(certificates.c.fingerprint.in_(keys))
+    row, subject = certificates.c, blocks.c.subject
+    keys = select(_BLOCKED_FINGERPRINT).where(subject.startswith(BLOCKED_KEY))
+    by_key = ALL.where(row.fingerprint.in_(keys.where(_BLOCKED_FOR == "")))
+    is_own = (BLOCKED_KEY + row.fingerprint + ":" + row.account).in_(select(subject))
+    by_own_key = ALL.where(row.fingerprint.in_(keys), is_own)
     by_name = _NAMED.where(certified.c.identifier.in_(select(subject)))
     return [
         *_enter_live(connection, by_key, "keyCompromise", now, "block"),
+        *_enter_live(connection, by_own_key, "keyCompromise", now, "block", unproven=True),
         *_enter_live(connection, by_name, "privilegeWithdrawn", now, "block"),
     ]
 
 
-def _enter_live(connection: Connection, query: Select[Any], reason: str, now: int, by: str) -> list[str]:
+def _enter_live(
+    connection: Connection, query: Select[Any], reason: str, now: int, by: str, **more: bool
+) -> list[str]:
     live = query.where(certificates.c.not_after >= now, revocations.c.serial.is_(None))
     entries = [Entry(each.serial, each.issuer, each.not_after) for each in connection.execute(live)]
-    return [entry.serial for entry in entries if enter(connection, entry, REASONS[reason], now, by)]
+    return [entry.serial for entry in entries if enter(connection, entry, REASONS[reason], now, by, **more)]
 
 
 def enter(connection: Connection, entry: Entry, reason: int, now: int, by: str, **more: bool) -> bool:

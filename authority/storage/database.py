@@ -214,14 +214,14 @@ class Database:
         """
         if self.is_shared:
             kind = "" if to_change else "_shared"
-            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock{kind}({_POLICY_LOCK})")
+            execute_plain(connection, f"SELECT pg_advisory_xact_lock{kind}({_POLICY_LOCK})")
 
     def lock_names(self, connection: Connection, names: Iterable[str]) -> None:
         """Issuances for one name take turns, so that each sees who holds it."""
         if self.is_shared:
             digests = (hashlib.sha256(name.encode()).digest() for name in names)
             keys = sorted({int.from_bytes(digest[:7]) for digest in digests})
-            connection.exec_driver_sql("SELECT " + ", ".join(f"pg_advisory_xact_lock({key})" for key in keys))
+            execute_plain(connection, "SELECT " + ", ".join(f"pg_advisory_xact_lock({key})" for key in keys))
 
     def secret_deleted(self) -> None:
         self._log_holds_secrets = True

@@ -50,6 +50,10 @@ class Newest(NamedTuple):
         return self.not_before + (self.not_after - self.not_before) * RENEWAL_WINDOW[1] // 100
 
 
+def kind_of(key_type: str) -> str:
+    return "kem" if key_type.startswith("ml-kem") else "signing"
+
+
 def _with_certificates() -> Select[Any]:
     query = select(devices, blocks.c.time.label("blocked")).outerjoin(
         blocks, blocks.c.subject == devices.c.identifier

@@ -1,13 +1,14 @@
 """Ways of running SQL that the rest of the CA shares."""
 
 import collections
+import contextlib
 import functools
-import sqlite3
+import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Select, Table, exc, select, tuple_
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.dialects import sqlite
 from sqlalchemy.sql.dml import UpdateBase
 
 from .schema import facts
@@ -20,7 +21,7 @@ _SQLITE = sqlite.dialect(paramstyle="named")
 class Prepared:
     """A statement that every enrollment runs.
 
-    SQLAlchemy spends longer on a statement than SQLite does, so there it is compiled once and given to the
+    SQLAlchemy spends longer on a statement than the database does, so it is compiled once and given to the
     driver. Values pass unconverted: use text, integers and bytes.
     """
 
@@ -32,42 +33,36 @@ class Prepared:
     def _row(self) -> Any:
         return collections.namedtuple("Row", map(str, self._statement.exported_columns.keys()), rename=True)
 
-    def _on_sqlite(self, connection: Connection, values: dict[str, Any]) -> sqlite3.Cursor:
-        names = tuple(values)
-        if names not in self._compiled:
-            compiled = self._statement.compile(dialect=_SQLITE, column_keys=list(names))
-            self._compiled[names] = str(compiled), dict(compiled.params)
-        text, constants = self._compiled[names]
-        return _to_driver(connection, text, constants | values)
+    def _execute(self, connection: Connection, values: dict[str, Any]) -> Any:
+        form = (connection.dialect.name, *values)
+        if form not in self._compiled:
+            dialect = _SQLITE if connection.dialect.name == "sqlite" else connection.dialect
+            compiled = self._statement.compile(dialect=dialect, column_keys=list(values))
+            self._compiled[form] = str(compiled), dict(compiled.params)
+        text, constants = self._compiled[form]
+        return execute_plain(connection, text, constants | values)
 
     def run(self, connection: Connection, **values: Any) -> int:
         """Returns how many rows it changed."""
-        if connection.dialect.name == "sqlite":
-            return self._on_sqlite(connection, values).rowcount
-        return connection.execute(self._statement, values).rowcount
+        return int(self._execute(connection, values).rowcount)
 
     def first(self, connection: Connection, **values: Any) -> Any:
         """The row, or None, of a query that has at most one."""
-        if connection.dialect.name == "sqlite":
-            row = self._on_sqlite(connection, values).fetchone()
-            return row and self._row._make(row)
-        return connection.execute(self._statement, values).first()
+        row = self._execute(connection, values).fetchone()
+        return row and self._row._make(row)
 
 
-def _to_driver(connection: Connection, text: str, values: dict[str, Any]) -> sqlite3.Cursor:
+def execute_plain(connection: Connection, text: str, values: dict[str, Any] | None = None) -> Any:
+    """Returns the driver's cursor, and raises SQLAlchemy's errors."""
     driver: Any = connection.connection.dbapi_connection
     try:
-        cursor: sqlite3.Cursor = driver.execute(text, values)
-    except sqlite3.Error as error:
-        raise exc.DBAPIError.instance(text, values, error, sqlite3.Error, hide_parameters=True) from None
-    return cursor
-
-
-def execute_plain(connection: Connection, text: str) -> None:
-    if connection.dialect.name == "sqlite":
-        _to_driver(connection, text, {})
-    else:
-        connection.exec_driver_sql(text)
+        return driver.execute(text, values or ())
+    except driver.Error as error:
+        if getattr(driver, "closed", False):
+            # Once SQLAlchemy has seen a lost connection itself, it replaces all of those in its pool.
+            with contextlib.suppress(exc.DBAPIError):
+                connection.exec_driver_sql("SELECT 1")
+        raise exc.DBAPIError.instance(text, values, error, driver.Error, hide_parameters=True) from None
 
 
 def insert_new(connection: Connection, table: Table, **values: Any) -> bool:
@@ -82,9 +77,10 @@ def upsert(connection: Connection, table: Table, **values: Any) -> None:
 
 @functools.cache
 def _insert(dialect: str, table: Table, replacing: tuple[str, ...]) -> Prepared:
-    insert = postgresql.insert(table) if dialect == "postgresql" else sqlite.insert(table)
+    # Importing PostgreSQL's dialect would cost each command on SQLite a tenth of its time.
+    insert = importlib.import_module(f"sqlalchemy.dialects.{dialect}").insert(table)
     if not replacing:
-        return Prepared(insert.on_conflict_do_nothing().execution_options(preserve_rowcount=True))
+        return Prepared(insert.on_conflict_do_nothing())
     changes = {name: insert.excluded[name] for name in replacing if not table.c[name].primary_key}
     return Prepared(insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=changes))
 

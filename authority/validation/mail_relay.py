@@ -3,6 +3,7 @@
 import base64
 import email.policy
 import email.utils
+import os
 import smtplib
 import ssl
 import textwrap
@@ -58,7 +59,7 @@ def _pem(key: rsa.RSAPrivateKey) -> bytes:
 
 
 def _dkim_key(settings: Email) -> rsa.RSAPrivateKey:
-    if not settings.dkim_key.exists():
+    if not os.path.lexists(settings.dkim_key):
         raise UsageError(f"the DKIM key {settings.dkim_key} is missing.\nMake it: pkenroll ca email dkim")
     with suppress(ValueError, TypeError, UnsupportedAlgorithm):
         key = serialization.load_pem_private_key(read_text(settings.dkim_key).encode(), None)
@@ -72,7 +73,7 @@ def _dkim_key(settings: Email) -> rsa.RSAPrivateKey:
 
 def dkim_record(settings: Email) -> tuple[str, str]:
     """The name and the text of the TXT record for the CA's DKIM key, which is made if there is none."""
-    if not settings.dkim_key.exists():
+    if not os.path.lexists(settings.dkim_key):
         durable.write(settings.dkim_key, _pem(rsa.generate_private_key(65537, DKIM_KEY_BITS)))
     form = serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
     public = base64.b64encode(_dkim_key(settings).public_key().public_bytes(*form)).decode()

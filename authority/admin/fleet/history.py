@@ -33,7 +33,7 @@ def device(ca: Authority, connection: Connection, identifier: Identifier) -> Ent
     if state is None and not ca.attestation.knows(connection, identifier):
         raise unknown(identifier)
     (entry,) = entries.described(connection, census, [(state or NEVER_ENROLLED, [name])])
-    events = [*_of_certificates(connection, name, census.now), *_of_entry(entry)]
+    events = [*_of_certificates(connection, name, census), *_of_entry(entry)]
     # The sort is stable, so of two events in one second, the one that was listed later counts as later.
     return entry | {"history": sorted(events, key=lambda event: event["time"])[::-1]}
 
@@ -42,12 +42,13 @@ def _event(time: str, event: str, detail: str, serial: str | None = None) -> Ent
     return {"time": time, "event": event, "detail": detail, "serial": serial}
 
 
-def _of_certificates(connection: Connection, name: str, now: int) -> Iterator[Entry]:
+def _of_certificates(connection: Connection, name: str, census: Census) -> Iterator[Entry]:
     query = certificate_records.naming(name).add_columns(certified.c.released)
     rows = connection.execute(query.order_by(certificates.c.not_before.desc()).limit(MAX_CERTIFICATES)).all()
     for row in reversed(rows):
-        shown = listing.described(row, now)
+        shown = listing.described(row, census.now, census.revoked_issuers)
         detail = f"{row.key_type}, until {shown['not_after']}, to account {row.account}"
+        detail += f", by issuer {row.issuer}, which is revoked" if shown["issuer_revoked"] else ""
         yield _event(timestamp(time_of_issue(row.not_before, row.not_after)), "issued", detail, row.serial)
         if shown["revoked"]:
             yield _event(shown["revoked"], "revoked", f"{row.key_type}, {shown['reason']}", row.serial)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import select
+from sqlalchemy import Connection, select
 
 from ...context import Authority
 from ...errors import UsageError
@@ -33,10 +33,14 @@ def retire(
                     f"See: pkenroll ca devices --dir DIR {name}"
                 )
             if kinds := [each for each in kinds if (row[f"{each}_retired"] is not None) == undo]:
-                values = {f"{each}_retired": None if undo else census.now for each in kinds}
-                connection.execute(devices.update().filter_by(identifier=name).values(values))
-                device_records.summarize(connection, [name])
+                set_retired(connection, name, kinds, None if undo else census.now)
                 event = "retirement_undone" if undo else "retired"
                 audit.record(connection, census.now, event, identifier=name, keys=kinds)
             states[name] = census.state_of(name)
     return states
+
+
+def set_retired(connection: Connection, name: str, kinds: Iterable[str], time: int | None) -> None:
+    values = {f"{each}_retired": time for each in kinds}
+    connection.execute(devices.update().filter_by(identifier=name).values(values))
+    device_records.summarize(connection, [name])

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Select, and_, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Select, and_, false, func, or_, select, tuple_
 
 from ...context import Authority
 from ...storage.device_records import MAX_CLOCK_SKEW, Standing
 from ...storage.schema import devices
-from ...storage.statements import pages
+from ...storage.statements import PAGE_ROWS, pages
 from .search import Search
 
 # The worst first. A blocked device is no emergency: the operator has already acted.
@@ -22,9 +22,10 @@ _ORDER = (_DEVICE.ends, _DEVICE.identifier)
 
 
 class Group(NamedTuple):
-    """Devices of one state that are neighbours in the index."""
+    """Devices of one state that are neighbours in the index: the `first`, then those of `condition`."""
 
     state: str
+    first: list[str]
     condition: ColumnElement[bool]
     size: int
 
@@ -34,7 +35,7 @@ class Census:
 
     def __init__(self, ca: Authority, connection: Connection, search: Search | None = None) -> None:
         self.now, self.search = ca.now(), search
-        self.revoked_issuers = {number for number in ca.issuers.numbers() if ca.issuers.is_revoked(number)}
+        self.revoked_issuers = ca.issuers.revoked()
         issuers = sorted(self.revoked_issuers)
         self._is_cut_off = or_(_DEVICE.oldest_issuer.in_(issuers), _DEVICE.newest_issuer.in_(issuers))
         self._watched: ColumnElement[bool] = _DEVICE.standing == int(Standing.WATCHED)
@@ -64,9 +65,20 @@ class Census:
         query = select(func.count()).select_from(devices).where(condition, *self._matching)
         return self._connection.execute(query).scalar_one()
 
+    def _group(self, state: str, condition: ColumnElement[bool]) -> Group:
+        """A search tests every name, so the pass that counts them also keeps the first that it finds."""
+        if not self.search:
+            return Group(state, [], condition, self._count(condition))
+        rows = self._connection.execute(self._names(condition).order_by(*_ORDER).limit(PAGE_ROWS)).all()
+        first = [row.identifier for row in rows]
+        if len(rows) < PAGE_ROWS:
+            return Group(state, first, false(), len(rows))
+        rest = condition & (tuple_(*_ORDER) > tuple_(*rows[-1]))
+        return Group(state, first, rest, len(rows) + self._count(rest))
+
     def _counted(self) -> list[Group]:
         if self._groups is None:
-            self._groups = [Group(state, each, self._count(each)) for state, each in self._conditions()]
+            self._groups = [self._group(state, each) for state, each in self._conditions()]
         return self._groups
 
     def counts(self) -> dict[str, int]:
@@ -81,7 +93,9 @@ class Census:
     def batches(self, states: Iterable[str]) -> Iterator[tuple[str, list[str]]]:
         """Every identifier in those states: the worst state first, and in it what ends first."""
         for group in self._counted():
-            if group.state in states and group.size:
+            if group.state in states and group.first:
+                yield group.state, group.first
+            if group.state in states and group.size > len(group.first):
                 for page in pages(self._connection, self._names(group.condition), _ORDER):
                     yield group.state, [row.identifier for row in page]
 
@@ -90,11 +104,17 @@ class Census:
         for group in self._counted():
             if group.state in states and limit > 0:
                 if skip < group.size:
-                    query = self._names(group.condition).order_by(*_ORDER).offset(skip)
-                    rows = self._connection.execute(query.limit(min(limit, group.size - skip))).all()
-                    limit -= len(rows)
-                    yield group.state, [row.identifier for row in rows]
+                    names = self._slice(group, skip, min(limit, group.size - skip))
+                    limit -= len(names)
+                    yield group.state, names
                 skip = max(skip - group.size, 0)
+
+    def _slice(self, group: Group, skip: int, limit: int) -> list[str]:
+        names = group.first[skip : skip + limit]
+        if len(names) < limit:
+            query = self._names(group.condition).order_by(*_ORDER).offset(max(skip - len(group.first), 0))
+            names += [row.identifier for row in self._connection.execute(query.limit(limit - len(names)))]
+        return names
 
     def state_of(self, name: str) -> str | None:
         for state, condition in self._conditions():

@@ -14,6 +14,7 @@ from hsm.errors import BadInput
 from hsm.userfiles.pem import read_crls
 
 from ...pki.csr import UNREADABLE
+from ...pki.root_crls import lifts_hold
 from .paths import Chain
 
 
@@ -24,7 +25,7 @@ class Crl:
             self.parsed = x509.load_der_x509_crl(encoded)
             self.issuer_name = self.parsed.issuer.rfc4514_string()
             self._issuer = self.parsed.issuer.public_bytes()
-            self.serials = frozenset(entry.serial_number for entry in self.parsed)
+            self.serials = frozenset(entry.serial_number for entry in self.parsed if not lifts_hold(entry))
         except (*UNREADABLE, KeyError) as error:
             raise BadInput(f"{file} holds a CRL that cannot be read: {error}.\nCopy the file again") from None
 

@@ -45,7 +45,8 @@ def check_issuers(path: Chain) -> None:
                 f"an issuer in the factory certificate's chain has the critical extension {min(unknown)}, "
                 "which this CA cannot obey; the operator can list that issuer as a root"
             )
-    for below, issuer in enumerate(path[1:]):
+    for place, issuer in enumerate(path[1:], 1):
+        below = sum(each.subject != each.issuer for each in path[1:place])  # section 6.1.4 (l)
         if issuer.path_length is not None and issuer.path_length < below:
             raise Refusal("the factory certificate's chain is longer than one of its issuers allows")
 

@@ -99,6 +99,17 @@ def test_a_block_made_while_certificates_seemed_expired_revokes_them_afterwards(
     until(lambda: ca.certificates()[0]["status"] == "revoked", 20)
 
 
+def test_an_accounts_own_block_on_a_key_also_revokes_afterwards_and_spares_others(new_ca, clock, name):
+    ca, key = new_ca(clock=clock), Key()
+    client = member(ca, name)
+    reported, _ = (client.order(name).certificate(key.csr(name)) for _ in range(2))
+    member(ca, f"b.{name}").enroll(f"b.{name}", key=key)
+    clock.now += FIVE_YEARS
+    client.revoke(reported, reason=1)
+    clock.now -= FIVE_YEARS
+    until(lambda: sorted(each["status"] for each in ca.certificates()) == ["revoked", "revoked", "valid"], 20)
+
+
 def test_pruning_by_a_clock_that_has_run_ahead_removes_nothing(start_ca, clock, name, tmp_path):
     ca = start_ca(clock=clock)
     client = member(ca, name)

@@ -3,6 +3,7 @@
 import pytest
 from cryptography import x509
 
+import authority
 from authority.admin import attestation_ca, operations
 from authority.errors import UsageError
 from authority.pki.identifiers import parse_id
@@ -109,11 +110,18 @@ def test_a_copied_csr_does_not_let_an_account_take_a_key_from_its_holder(new_ca,
     assert copier.revoke(copies[0], reason=1).status == 200
     assert [status_of(ca, each) for each in (held, *copies)] == ["valid", "revoked", "revoked"]
     copier.order("permanent-identifier:2").finalize(request).refused("badCSR", "compromised")
-    assert holder.enroll("permanent-identifier:1", key=key)
+    proven = holder.enroll("permanent-identifier:1", key=key)
     (tmp_path / "audit").write_text(command(ca, "audit").stdout)
-    assert command_json(tmp_path / "backup", "replay", tmp_path / "audit")["repeated"] == {"revoked": 2}
-    # Its first holder is believed, and so is the key itself.
-    assert holder.revoke(held, reason=1).status == 200
+    assert command_json(tmp_path / "backup", "replay", tmp_path / "audit")["repeated"] == {
+        "key_compromise_unproven": 1,
+        "revoked": 2,
+    }
+    with authority.running(tmp_path / "backup") as url:
+        restored = Client(url, ca.root, copier.key)
+        restored.register()
+        restored.ask("permanent-identifier:2", key=key)[0].refused("badPublicKey", "compromised")
+    # An account that has given a fresh proof is believed.
+    assert holder.revoke(proven, reason=1).status == 200
     member(ca, name).ask(name, key=key)[0].refused("badPublicKey", "compromised")
 
 
@@ -131,17 +139,36 @@ def test_the_next_holder_of_a_name_cannot_take_the_last_ones_key_from_its_other_
     assert status_of(site.ca, other) == "revoked"
 
 
-@pytest.mark.parametrize("kind", ["fresh proof", "CSR for its own name"])
-def test_an_account_that_has_shown_the_key_takes_it_from_everyone(ca, client, name, kind):
-    key, serial = Key(), f"permanent-identifier:{name}"
+@pytest.mark.parametrize("has_names", [False, True], ids=["nameless", "named"])
+def test_a_csr_that_is_used_before_its_owner_uses_it_costs_the_owner_nothing(ca, name, has_names):
+    key, wanted = Key(), name if has_names else f"permanent-identifier:{name}"
+    copier, owner, request = member(ca, wanted), member(ca, wanted), key.csr(*[name] * has_names)
+    early, late = (copier.order(wanted).certificate(request) for _ in range(2))
+    command(ca, "release", wanted)
+    held = owner.order(wanted).certificate(request)
+    assert copier.revoke(early, reason=1).status == 200
+    assert [status_of(ca, each) for each in (early, late, held)] == ["revoked", "revoked", "valid"]
+    assert owner.order(wanted).certificate(request)
+
+
+@pytest.mark.parametrize("kind", ["fresh proof", "its own signature"])
+def test_whoever_has_shown_the_key_takes_it_from_everyone(ca, client, name, kind):
+    key = Key()
     elsewhere = member(ca, f"b.{name}").enroll(f"b.{name}", key=key)
-    own = (
-        client.enroll(serial, key=key)
-        if kind == "fresh proof"
-        else client.order(name).certificate(key.csr(name))
-    )
-    client.revoke(own, reason=1)
+    if kind == "fresh proof":
+        client.revoke(client.enroll(f"permanent-identifier:{name}", key=key), reason=1)
+    else:
+        Client(ca.url, ca.root, key).revoke(client.order(name).certificate(key.csr(name)), reason=1)
     assert status_of(ca, elsewhere) == "revoked"
+
+
+def test_another_accounts_proof_does_not_show_that_the_reporter_had_the_key(site, name):
+    holder, successor, key = member(site.ca, name), member(site.ca), Key()
+    reported, other = holder.enroll(name, key=key), holder.enroll(name, key=key)
+    command(site.ca, "release", name)
+    by_challenge(site, successor, name)
+    assert successor.revoke(reported, reason=1).status == 200
+    assert status_of(site.ca, other) == "valid"
 
 
 def stored_text(ca):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import stat
 
 import pytest
@@ -17,6 +18,7 @@ from authority.admin.fleet import retirement
 from authority.errors import AuthorityError, UsageError
 from authority.pki.identifiers import parse_id
 from authority.storage import statements
+from hsm.errors import BadInput
 from pkenroll.cli.ca import listings
 from pkenroll.cli.ca.group import ca as group
 from tests.support import pkenroll
@@ -69,6 +71,19 @@ def test_certificate_passes_over_a_retired_key_unless_it_is_asked_for(ca, client
         retirement.retire(opened, [parse_id(name)], "kem")
     assert printed_serial(run(ca.folder, "certificate", name)) == serial_of(signing)
     assert printed_serial(run(ca.folder, "certificate", name, "--key-type", "ml-kem-512")) == serial_of(kem)
+
+
+def test_no_command_takes_a_certificate_of_a_revoked_issuer_for_valid(start_ca, name):
+    ca = start_ca()
+    client = member(ca, name)
+    client.enroll(name, key=Key("ml-kem-512"))
+    run(ca.folder, "rotate"), run(ca.folder, "revoke-issuer", 1)
+    with pytest.raises(AuthorityError, match="revoked with its issuer"):
+        run(ca.folder, "certificate", name)
+    assert "by issuer 1, which is revoked" in run(ca.folder, "devices", name).stdout
+    signing = client.enroll(name)
+    assert {each["issuer"]: each["status"] for each in ca.certificates()} == {1: "revoked", 2: "valid"}
+    assert printed_serial(run(ca.folder, "certificate", name)) == serial_of(signing)
 
 
 def test_blocking_a_name_that_the_ca_has_never_seen_says_so(ca, client, name):
@@ -275,6 +290,76 @@ def test_replay_removes_a_station_again_but_not_its_successor_and_tells_of_a_gap
     assert "line 1: the log has a gap" in json.loads(run(copy, "replay", log, "--json").stdout)["failed"][0]
 
 
+def test_replay_leaves_retired_just_the_keys_that_were_retired_last(new_ca, clock, tmp_path):
+    ca, copy, log = new_ca(clock=clock), tmp_path / "copy", tmp_path / "log"
+    client = member(ca, "dns:*")
+
+    def act(*steps):
+        for step in steps:
+            what, name = step.split()
+            clock.now += 1
+            if what in ("p256", "ml-kem-512"):
+                client.enroll(f"{name}.example", key=Key(what))
+            else:
+                kind = "kem" if what == "retire-kem" else None
+                retirement.retire(opened, [parse_id(f"{name}.example")], kind, what == "undo")
+
+    def retired(folder):
+        devices = json.loads(run(folder, "devices", "--all", "--json").stdout)["devices"]
+        held = ((device["identifier"], each) for device in devices for each in device["certificates"])
+        return {(name, each["kind"]): each["retired"] for name, each in held if each["retired"]}
+
+    with ca.open() as opened:
+        act(*(f"p256 {name}" for name in "abcdefgh"), "ml-kem-512 b", "ml-kem-512 c")
+        act("retire e", "retire f", "retire g", "retire h", "undo h")
+        (tmp_path / "earlier").write_text(run(ca.folder, "audit").stdout)
+        act("undo f", "p256 g", "retire h")
+        transfer.back_up(opened, copy)
+        assert run(copy, "replay", tmp_path / "earlier").output == "Nothing was changed.\n"
+        act(
+            "retire a",
+            "retire-kem b",
+            "retire c",
+            "p256 c",
+            "retire d",
+            "undo d",
+            "undo e",
+            "p256 i",
+            "retire i",
+        )
+    log.write_text(run(ca.folder, "audit").stdout)
+    assert run(copy, "replay", log).output == "Repeated retired: 3.\nRepeated retirement_undone: 1.\n"
+    wanted = [("dns:a.example", "signing"), ("dns:b.example", "kem"), ("dns:c.example", "kem")]
+    assert retired(copy) == {
+        each: retired(ca.folder)[each] for each in [*wanted, ("dns:h.example", "signing")]
+    }
+    assert run(copy, "replay", log).output == "Nothing was changed.\n"
+
+
+def test_replay_says_that_a_backup_still_trusts_a_revoked_issuer(tmp_path):
+    folder, copy, log = Ca(tmp_path / "ca").folder, tmp_path / "copy", tmp_path / "log"
+    run(folder, "backup", "--out", copy), run(folder, "rotate"), run(folder, "revoke-issuer", 1)
+    log.write_text(run(folder, "audit").stdout)
+    (failure,) = json.loads(run(copy, "replay", log, "--json").stdout)["failed"]
+    assert "run: pkenroll ca rotate, and then pkenroll ca revoke-issuer 1" in failure
+    run(copy, "rotate"), run(copy, "revoke-issuer", 1)
+    assert json.loads(run(copy, "replay", log, "--json").stdout)["failed"] == []
+
+
+def test_a_broken_link_is_never_taken_for_an_absent_file_and_stops_no_backup(tmp_path):
+    ca = Ca(tmp_path / "ca")
+    inventory = ca.folder / "attestation" / "inventory.csv"
+    inventory.unlink(missing_ok=True)
+    inventory.symlink_to("unmounted")
+    with pytest.raises(BadInput, match=r"inventory\.csv"), ca:
+        pass
+    shutil.rmtree(ca.folder / "crls")
+    (ca.folder / "crls").symlink_to("unmounted")
+    assert f"cannot read {ca.folder / 'crls'}" in run(ca.folder, "crl").stderr
+    run(ca.folder, "backup", "--out", tmp_path / "copy")
+    assert os.readlink(tmp_path / "copy" / "crls") == "unmounted"
+
+
 def test_a_serial_that_a_backup_lacks_is_revoked_without_its_issuers_key(tmp_path):
     folder = Ca(tmp_path / "ca").folder
     (folder / "issuers" / "1" / "key.pem").unlink()
@@ -282,7 +367,18 @@ def test_a_serial_that_a_backup_lacks_is_revoked_without_its_issuers_key(tmp_pat
 
 
 _values = st.recursive(st.none() | st.integers() | st.text(max_size=4), st.lists, max_leaves=2)
-_members = ["serial", "issuer", "reason", "key", "identifier", "account", "kid", "thumbprint", "public_key"]
+_members = [
+    "serial",
+    "issuer",
+    "reason",
+    "key",
+    "identifier",
+    "account",
+    "kid",
+    "keys",
+    "thumbprint",
+    "public_key",
+]
 
 
 @pytest.fixture(scope="module")

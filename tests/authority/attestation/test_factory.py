@@ -217,6 +217,11 @@ def test_a_chain_through_an_unfit_issuer_is_refused(plant, serial, device_id, re
     assert reason in BAD_ISSUERS[reason](plant.maker).device(serial).refusal(plant.client, device_id)
 
 
+def test_a_makers_new_key_under_its_old_name_does_not_count_towards_a_path_length(plant, serial, device_id):
+    issuer = plant.maker.issuer("CN=a", path_length=0).issuer("CN=a")
+    assert issuer.device(serial).enroll(plant.client, device_id)
+
+
 def test_name_constraints_hold_for_a_host_name(plant, name):
     issuer = plant.old.issuer("CN=a", constraints(x509.DNSName(f"site.{name}")))
     assert "permit only" in Certified(f"CN={name}", issuer).refusal(plant.client, name)

@@ -1,4 +1,5 @@
 import datetime
+import re
 
 import pytest
 from cryptography import x509
@@ -9,6 +10,7 @@ from authority.attestation.activation import Candidate
 from authority.attestation.errors import Refusal
 from authority.attestation.inventory import Inventory
 from authority.attestation.manufacturers import Certificate, Manufacturers, certificate_files
+from authority.attestation.reloading import ReloadingFile
 from hsm import der
 from hsm.errors import BadInput
 from hsm.userfiles.pem import read_certificates
@@ -97,16 +99,26 @@ def test_file_that_is_no_certificate_is_named(tmp_path):
         Manufacturers(certificate_files([tmp_path]))
 
 
+def test_a_link_to_a_folder_is_followed_once(root, tmp_path):
+    for folder in ("trusted", "elsewhere"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "elsewhere" / "root.der").write_bytes(root.encoded)
+    (tmp_path / "elsewhere" / "back").symlink_to("../trusted")
+    (tmp_path / "trusted" / "maker").symlink_to("../elsewhere")
+    assert certificate_files([tmp_path / "trusted"]) == [tmp_path / "trusted" / "maker" / "root.der"]
+
+
 def test_unreadable_files_are_reported_by_name_and_the_others_still_vouch(root, trusted, tmp_path):
     (tmp_path / "404.crt").write_text("<html>Not found</html>")
     (tmp_path / "short.der").write_bytes(root.encoded[:-1])
-    (tmp_path / "gone.pem").symlink_to("nowhere")
+    for link, target in (("gone.pem", "nowhere"), ("gone", "nowhere"), ("loop.pem", "loop.pem")):
+        (tmp_path / link).symlink_to(target)
     reports = []
-    others = Manufacturers(certificate_files([tmp_path]), reports.append)
-    assert [("404.crt" in report, "short.der" in report) for report in reports] == [
-        (True, False),
-        (False, True),
-    ]
+    others = ReloadingFile(
+        lambda: certificate_files([tmp_path]), lambda files: Manufacturers(files, reports.append)
+    ).get()
+    names = ["404.crt", "gone", "gone.pem", "loop.pem", "short.der"]
+    assert [re.search(rf"{tmp_path}/([\w.]+)", report)[1] for report in reports] == names
     assert others.vouch_for(Party("CN=TPM", root).certificate, [])
 
 

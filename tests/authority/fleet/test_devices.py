@@ -49,6 +49,19 @@ def named(document):
     return [each["identifier"] for each in document["devices"]]
 
 
+def test_a_search_that_finds_more_than_its_first_pass_keeps_loses_and_repeats_nothing(fleet, monkeypatch):
+    def flat(batches):
+        return [(state, name) for state, names in batches for name in names]
+
+    monkeypatch.setattr(states, "PAGE_ROWS", 2)
+    with fleet.open() as ca, ca.database.reading() as connection:
+        whole, searched = (states.Census(ca, connection, search) for search in (None, Search("*")))
+        expected = flat(whole.batches(states.STATES))
+        assert (searched.counts(), flat(searched.batches(states.STATES))) == (COUNTS, expected)
+        for skip in range(len(expected)):
+            assert flat(searched.part(states.STATES, skip, 3)) == expected[skip : skip + 3]
+
+
 def test_the_command_the_page_and_the_metrics_count_what_was_arranged(fleet, command):
     assert {state: len(names) for state, names in fleet.names.items()} == COUNTS
     document = command(fleet, "devices", "--all", "--json")

@@ -1,5 +1,6 @@
 """A CA under a company's root: importing its chain, and obeying it."""
 
+import datetime
 import random
 import shutil
 import ssl
@@ -7,9 +8,11 @@ import ssl
 import pytest
 from asn1crypto import x509 as asn1
 from cryptography import x509
-from cryptography.hazmat.primitives.serialization import Encoding
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
 from authority.admin.subordinate import import_files
+from authority.attestation.factory import crls
 from authority.attestation.factory.parsing import OutsideCertificate
 from authority.context import Authority
 from authority.errors import UsageError
@@ -316,6 +319,47 @@ def test_constraints_on_subjects_and_on_serial_numbers_are_obeyed(company, tmp_p
         client.ask("a.example")[0].refused("rejectedIdentifier", "exclude CN=A.Example")
     assert device.leaf.subject.rfc4514_string() == f"CN={NAME},O=Company"
     assert verify(device.chain, company.certificate) == "OK"
+
+
+@pytest.mark.parametrize(
+    ("subject", "more", "saying"),
+    [
+        ("CN=Devices,O=Other", "", "permit only O=Company"),
+        ("CN=Devices,O=Company", "subjectAltName=DNS:ca.other.example", "permit only plant.example"),
+    ],
+)
+def test_an_issuer_outside_the_constraints_above_it_is_not_imported(company, tmp_path, subject, more, saying):
+    names = "nameConstraints=permitted;DNS:plant.example,permitted;dirName:in\n[in]\nO=Company"
+    above = CompanyCa(tmp_path, "Above", company, CA + names)
+    ca = Ca(tmp_path / "ca", subordinate=True, subject=subject)
+    signed = above.sign(ca.folder / "issuer.csr", ISSUER + more)
+    assert "permitted subtree violation" in verify(
+        signed, company.certificate, "-untrusted", above.certificate
+    )
+    with pytest.raises(UsageError, match=f"verifiers would refuse {subject}.*{saying}"):
+        command(ca, "import", signed, above.certificate, company.certificate)
+
+
+def test_a_delta_crl_that_lifts_a_hold_revokes_nothing(company, tmp_path):
+    ca, now = subordinate(tmp_path / "ca", company), datetime.datetime.now(datetime.UTC)
+    own, root = (
+        x509.load_pem_x509_certificate(file.read_bytes()) for file in (ca.signed, company.certificate)
+    )
+    for number, reason in enumerate((x509.ReasonFlags.certificate_hold, x509.ReasonFlags.remove_from_crl), 2):
+        entry = x509.RevokedCertificateBuilder(own.serial_number, now).add_extension(
+            x509.CRLReason(reason), False
+        )
+        crl = (
+            x509.CertificateRevocationListBuilder(root.subject, now, now, [], [entry.build()])
+            .add_extension(x509.CRLNumber(number), False)
+            .add_extension(x509.DeltaCRLIndicator(1), True)
+            .sign(load_pem_private_key(company.key.read_bytes(), None), hashes.SHA256())
+        )
+        (tmp_path / "delta.crl").write_bytes(crl.public_bytes(Encoding.DER))
+        command(ca, "import", tmp_path / "delta.crl")
+        with ca.open() as opened:
+            assert opened.issuers.is_revoked(1) == (reason is x509.ReasonFlags.certificate_hold)
+        assert bool(crls.read([tmp_path / "delta.crl"])[0].serials) == (number == 2)
 
 
 def test_key_usages_policies_and_the_end_of_the_whole_chain_are_obeyed(company, tmp_path):

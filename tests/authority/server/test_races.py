@@ -3,6 +3,7 @@
 RACE_ROUNDS sets the number of rounds.
 """
 
+import concurrent.futures
 import functools
 import itertools
 import os
@@ -16,7 +17,7 @@ from cryptography import x509
 
 import authority
 from authority.acme import issuance
-from authority.admin import attestation_ca, listing, operations
+from authority.admin import attestation_ca, listing, operations, recovery
 from authority.errors import UsageError
 from authority.pki.identifiers import parse_id
 from authority.pki.signing import Signer
@@ -201,6 +202,36 @@ def test_a_change_of_policy_waits_for_the_certificate_that_is_being_signed(pair,
     reply, _ = while_signing(pair, monkeypatch, scene.prepare("renew", 0), scene.prepare(rival, 1))
     assert reply.status == 200
     assert len(live(pair, scene.name)) == (0 if rival in ("compromise", "revoke_name") else 2)
+
+
+def test_a_recovery_waits_for_the_certificate_that_is_being_signed_and_moves_it_too(pair, monkeypatch):
+    scene, new = Scene(pair), Client(pair.ca.url, pair.ca.root, port=pair.ports[1])
+    invitation = recovery.invite(pair.operator, parse_id(scene.name)).invitation
+    replies = while_signing(pair, monkeypatch, scene.prepare("renew", 0), lambda: new.register(invitation))
+    assert [reply.status for reply in replies] == [200, 201]
+    assert [each["account"] for each in live(pair, scene.name)] == [new.kid.rpartition("/")[2]] * 2
+
+
+def test_an_order_that_is_placed_during_a_recovery_issues_nothing(pair, monkeypatch, name):
+    """The rows of the orders that it cancels are locked too, but this order is not among them."""
+    scene, new = Scene(pair), Client(pair.ca.url, pair.ca.root, port=pair.ports[1])
+    invitation, cancel = (
+        recovery.invite(pair.operator, parse_id(scene.name)).invitation,
+        recovery.cancel_orders,
+    )
+    late = []
+
+    def cancel_and_let_an_order_in(*arguments):
+        cancel(*arguments)
+        late.append(pool.submit(scene.holder.order(name).finalize, Key().csr(name)))
+        with pair.operator.database.reading() as connection:
+            waiting = "SELECT 1 FROM pg_locks WHERE NOT granted"
+            until(lambda: late[0].done() or connection.exec_driver_sql(waiting).first())
+
+    monkeypatch.setattr(recovery, "cancel_orders", cancel_and_let_an_order_in)
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert new.register(invitation).status == 201
+    late[0].result().refused("unauthorized")
 
 
 def test_an_invitation_does_not_take_a_name_that_is_being_issued_by_a_challenge(pair, monkeypatch, name):
