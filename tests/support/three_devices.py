@@ -20,8 +20,17 @@ from .company import credentials
 _BOARDS = """
 import json, pathlib, sys, time, types
 import authority
-from agent.simulator import simulation
+from agent.simulator import micropython, simulation
 
+# Cuts short the wait of up to a minute with which a standalone board starts, so that a fleet spreads out.
+micropython._APPLICATION = '''
+import asyncio
+def shortened(seconds, sleep=asyncio.sleep):
+    if seconds > 2:
+        asyncio.sleep = sleep
+    return sleep(min(seconds, 2))
+asyncio.sleep = shortened
+''' + micropython._APPLICATION
 folder, url, root, kid, key = sys.argv[1:]
 nothing = lambda: None
 simulation.SimulatedCa = lambda *_: types.SimpleNamespace(
