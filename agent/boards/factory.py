@@ -12,6 +12,7 @@ from hsm.backends import is_token, is_tpm
 from hsm.board import imported_record
 
 MAX_CHAIN_BYTES = 3072  # a board holds the chain several times over while it sends a statement
+FACTORY_FORM = imported_record((1).to_bytes(32))[:2]  # how the record of every such key starts
 
 
 def factory_settings(key: str, chain: Path) -> dict[str, Any]:

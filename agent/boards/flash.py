@@ -13,6 +13,7 @@ from hsm.algorithms import algorithm
 
 from . import advice, checks, install
 from .bundle import Bundle, Features, build_parts
+from .factory import FACTORY_FORM
 from .install import STATE
 from .repl import Repl, open_repl
 
@@ -179,12 +180,16 @@ def _provision(
             raise ConfigError(
                 "only a device identifier can be attested.\nAdd --id permanent-identifier:{serial}"
             )
+        if repl.value(f"{_STORED}.get('attestation_key', b'')[:2] == {FACTORY_FORM!r}"):
+            raise ConfigError(
+                "the board attests with a factory key, which --attest would certify as one that it made.\n"
+                "Leave out --attest, or erase the board first"
+            )
         # The key is stored before it is certified, so a second try certifies the same one.
         settings = settings | {"x5c": certify(repl.value(f"provisioning.attestation_key('{STATE}')"), wanted)}
     elif "x5c" in settings:
         # The CA takes no factory certificate for a name that it has certified, and that key has no copy.
-        form = settings["attestation_key"][:2]
-        if repl.value(f"'x5c' in {_STORED} and {_STORED}['attestation_key'][:2] != {form!r}"):
+        if repl.value(f"'x5c' in {_STORED} and {_STORED}['attestation_key'][:2] != {FACTORY_FORM!r}"):
             raise ConfigError(
                 "the board has made an attestation key, which the factory key would replace for good.\n"
                 "Leave out --factory-key, or erase the board first"
