@@ -125,7 +125,7 @@ def check_attestation(
     spki = key.spki if key else None
     if ca.attestation.is_from_outside(statement := Statement.parse(unb64(att_obj))):
         ca.attestation.check_not_being_listed(identifier)
-        if ca.attestation.knows(connection, identifier) or ca.attestation.look_alike(connection, identifier):
+        if ca.attestation.look_alike(connection, identifier):
             raise Refusal(f"only this CA's own attestation certificates vouch for {identifier}")
         roots = ca.attestation.factories.covering(identifier, ca.settings.hosts)
         device = factory.verify(roots, statement, key_authorization.encode(), identifier, spki)

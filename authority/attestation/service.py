@@ -77,7 +77,7 @@ class Attestation:
             return True
 
     def look_alike(self, connection: Connection, identifier: Identifier) -> bool:
-        """Whether a verifier could take this for an identifier that needs attestation."""
+        """Whether a verifier could take this for an identifier that needs attestation, or it is one."""
         if not identifier.is_device:
             return False
         if _FOLDED.first(connection, serial=folded_serial(identifier)):

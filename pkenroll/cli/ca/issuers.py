@@ -23,7 +23,7 @@ _root_key_option = click.option(
     "--root-key", type=click.Path(path_type=Path), help="Its folder, if it is not DIR/root-key."
 )
 _yes_option = click.option("--yes", is_flag=True, help="Do not ask.")
-_REPLICAS = "Copy root.pem, issuers, https and crls from {} to every replica, and make a new backup."
+_REPLICAS = "Make a new backup. Give every replica crls, root.pem, https and issuers from {}, in that order."
 
 
 def _warn(notices: Iterable[object]) -> None:

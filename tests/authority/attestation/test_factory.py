@@ -15,8 +15,10 @@ from cryptography.x509.oid import ExtensionOID
 from authority.acme import leaves
 from authority.admin import listing, operations
 from authority.attestation.factory.parsing import OutsideCertificate
+from authority.attestation.inventory_reloading import ReloadingInventory
 from authority.pki import publickeys
 from authority.pki.identifiers import parse_id
+from authority.pki.signing import Signer, Template
 from hsm import der
 from hsm.errors import BadInput
 from hsm.userfiles.pem import read_certificates
@@ -195,11 +197,15 @@ def constraints(permitted=None, excluded=None):
 
 
 SIGNS_ONLY = x509.KeyUsage(True, *[False] * 8), True
+SPELT_OUT_AS_NO_CA = x509.UnrecognizedExtension(ExtensionOID.BASIC_CONSTRAINTS, b"\x30\x03\x01\x01\x00"), True
+DAMAGED_CONSTRAINTS = x509.UnrecognizedExtension(ExtensionOID.NAME_CONSTRAINTS, b"\x30\x01"), False
 BAD_ISSUERS = {
     "from no root": lambda root: Certified("CN=maker"),
     "may not sign": lambda root: root.device("OTHER-1"),
     "may not sign c": lambda root: Certified("CN=a", root, (x509.BasicConstraints(False, None), True)),
     "may not sign ce": lambda root: root.issuer("CN=a", SIGNS_ONLY),
+    "may not sign cer": lambda root: Certified("CN=a", root, SPELT_OUT_AS_NO_CA),
+    "cannot be checked": lambda root: root.issuer("CN=a", DAMAGED_CONSTRAINTS),
     "longer than": lambda root: root.issuer("CN=a", path_length=0).issuer("CN=b"),
     "critical extension 1.3.6.1.4.1.32473.1": lambda root: root.issuer("CN=a", (ODD, True)),
     "issuer of the factory certificate has expired": lambda root: root.issuer("CN=a", end=in_days(-1)),
@@ -215,6 +221,39 @@ BAD_ISSUERS = {
 @pytest.mark.parametrize("reason", BAD_ISSUERS)
 def test_a_chain_through_an_unfit_issuer_is_refused(plant, serial, device_id, reason):
     assert reason in BAD_ISSUERS[reason](plant.maker).device(serial).refusal(plant.client, device_id)
+
+
+def test_a_genuine_issuer_in_the_chain_must_have_signed_the_certificate_under_its_own_name(
+    plant, serial, device_id
+):
+    issuer = plant.maker.issuer("CN=line")
+    for forger in (Certified("CN=line"), Certified("CN=another line", key=issuer.key)):
+        device = forger.device(serial)
+        assert "from no root" in device.refusal(plant.client, device_id, x5c=[device.der, issuer.der])
+
+
+def test_the_limits_in_a_listed_root_hold_too(plant, name):
+    root = Certified(
+        "CN=limited", None, (x509.BasicConstraints(True, 0), True), constraints(x509.DNSName(f"a.{name}"))
+    )
+    (plant.files / "old" / "limited.pem").write_bytes(root.pem)
+    assert "longer than" in Certified(f"CN=a.{name}", root.issuer("CN=b")).refusal(plant.client, f"a.{name}")
+    assert "permit only" in Certified(f"CN={name}", root).refusal(plant.client, name)
+    assert Certified(f"CN=a.{name}", root).enroll(plant.client, f"a.{name}")
+
+
+def test_a_certificate_with_an_extension_twice_is_not_read():
+    twin = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.5.29.99"), b"\x30\x00")
+    encoded = Certified("CN=maker").issuer("CN=a", (twin, False)).der
+    with pytest.raises(ValueError, match=r"2\.5\.29\.19 twice"):
+        OutsideCertificate(encoded.replace(der.oid("2.5.29.99"), der.oid("2.5.29.19")))
+
+
+@pytest.mark.parametrize(("root", "question"), [("maker", "may_be_adding"), ("listed", "is_behind")])
+def test_a_device_waits_while_an_edit_is_indexed(plant, serial, device_id, monkeypatch, root, question):
+    order = plant.client.order(device_id, key=Key())
+    monkeypatch.setattr(ReloadingInventory, question, lambda *_: True)
+    assert getattr(plant, root).device(serial).answer(order).status == 503
 
 
 def test_a_makers_new_key_under_its_old_name_does_not_count_towards_a_path_length(plant, serial, device_id):
@@ -297,10 +336,20 @@ def test_an_outside_root_never_takes_what_our_own_attestation_covers(plant, seri
 
     inventory = plant.ca.folder / "attestation" / "inventory.csv"
     alike = plant.maker.device(f"{serial}b").ready_order(plant.client, f"{device_id}b")
+    unanswered = plant.client.order(f"{device_id}b", key=Key())
     inventory.write_text(f"{serial}a,{'1' * 64}\n{serial}B,{'2' * 64}\n")
     assert "own attestation" in plant.maker.device(f"{serial}a").refusal(plant.client, f"{device_id}a")
+    assert "own attestation" in plant.maker.device(f"{serial}b").answer(unanswered).json["error"]["detail"]
     alike.finalize().refused("rejectedIdentifier", "serial number")
     inventory.write_text("")
+
+
+def test_a_factory_key_revokes_nothing_once_our_own_attestation_covers_its_name(plant, serial, device_id):
+    device, earlier = plant.maker.device(serial), member(plant.ca)
+    certificate = device.enroll(plant.client, device_id)
+    device.ready_order(earlier, device_id)
+    Device(plant.ca, device_id)
+    earlier.revoke(certificate).refused("unauthorized")
 
 
 def test_a_name_that_another_account_holds_is_not_taken_until_it_is_released(plant, name, serial, device_id):
@@ -385,6 +434,10 @@ def test_a_certificate_of_our_own_is_no_factory_certificate(plant, name):
         plant.operator, plant.ca.url, [parse_id(name)], "default", publickeys.parse(former.key.spki)
     )
     former.chain[0] = leaf.der
+    assert "this CA issued" in former.refusal(plant.client, name)
+    https = Signer.open(plant.ca.folder / "https")
+    template = Template(subject(f"CN={name}"), former.key.spki, leaf.not_before, leaf.not_after, [])
+    former.chain = [https.sign_certificate(template), https.certificate.der]
     assert "this CA issued" in former.refusal(plant.client, name)
 
 
