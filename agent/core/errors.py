@@ -9,13 +9,19 @@ MAX_ERROR = 200  # characters of one that a device keeps and reports
 _SAFE_TO_QUOTE = (OSError, MemoryError, ImportError, NameError, AttributeError)
 
 
-def describe(error: BaseException) -> str:
-    """Any other error's text might hold a secret. On a board this names the function that raised it too."""
+def describe(error: BaseException, is_foreign: bool = False) -> str:
+    """Any other error's text might hold a secret. On a board this names the function that raised it too.
+
+    An error `is_foreign` if it comes from the application, which can put its own words into any kind.
+    """
     kind, text, place = type(error).__name__, str(error), _function_of(error)
     if hasattr(error, "exit_status"):
         suffix = " (" + kind + place + ")" if place else ""
         return text[: MAX_ERROR - len(suffix)] + suffix
-    is_safe = isinstance(error, _SAFE_TO_QUOTE) or text.startswith("maximum recursion depth")
+    is_safe = isinstance(error, MemoryError if is_foreign else _SAFE_TO_QUOTE)
+    is_safe = is_safe or text.startswith("maximum recursion depth")
+    if not is_safe and isinstance(error, OSError) and error.args and isinstance(error.args[0], int):
+        text, is_safe = "errno " + str(error.args[0]), True
     return (kind + place + (": " + text if text and is_safe else ""))[:MAX_ERROR]
 
 

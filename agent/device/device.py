@@ -54,7 +54,7 @@ class Device:
         self._backend = BoardBackend(key_material)
         self._callbacks: "list[Callable[[], Any]]" = []
         self._standalone: "Standalone | None" = None
-        self._is_running = False
+        self._is_running = self._is_restarting = False
         self._role_task: "Any" = None
         self.error: "str | None" = None
         self.sleep_request: "SleepRequest | None" = None
@@ -74,7 +74,7 @@ class Device:
                 settings["identifiers"], algorithm(name), self._backend, store, None, attester
             )
             self.slots.append(KeySlot(self, holder, store))
-        self.holder = self.slots[0].holder
+        self.holder = self.slots[0].holder  # release 0.1.0 offered it
 
     def chain(self, key_type: "str | None" = None) -> "list[bytes]":
         """The live chain in DER, leaf first; empty before enrollment. The default key is the first."""
@@ -170,29 +170,37 @@ class Device:
         try:
             while True:
                 try:
-                    try:
-                        if wifi:
-                            await self._join(wifi)
-                            wifi = None
-                        # A task of its own can be restarted, and begins at the bottom of the C stack.
-                        self._role_task = asyncio.create_task(self._role())
-                        await self._role_task
-                    except asyncio.CancelledError:
-                        if self._role_task is not False:
-                            raise
-                        self._role_task = None
-                        continue
-                    except Exception as error:
-                        self.error = describe(error)
-                except MemoryError:
-                    pass  # nothing here may allocate
+                    if wifi:
+                        await self._join(wifi)
+                        wifi = None
+                    await self._run_role()
+                except Exception as error:
+                    self._note_failure(error)
                 await asyncio.sleep(RESTART_PAUSE)
         finally:
             self._is_running = False
 
+    async def _run_role(self) -> None:
+        """In a task of its own, which can be restarted, and begins at the bottom of the C stack."""
+        while True:
+            self._is_restarting = False
+            self._role_task = asyncio.create_task(self._role())
+            try:
+                await self._role_task
+                return
+            except asyncio.CancelledError:
+                if not self._is_restarting:
+                    raise
+
     def _restart_role(self) -> None:
         if self._role_task and self._role_task.cancel():
-            self._role_task = False
+            self._is_restarting = True
+
+    def _note_failure(self, error: Exception) -> None:
+        try:
+            self.error = describe(error)
+        except MemoryError:
+            self.error = "MemoryError"  # nothing here may allocate
 
     async def _join(self, network: "list[str]") -> None:
         from firmware_shims.net import wifi
@@ -257,4 +265,4 @@ class Device:
             if hasattr(result, "send"):
                 await result
         except Exception as error:
-            self.error = "the renewal callback failed: " + describe(error)
+            self.error = "the renewal callback failed: " + describe(error, is_foreign=True)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 MAX_URL = 1024
 
 _URL_CHARACTERS = ALPHANUMERIC + "-._~:/?[]@!$&'()*+,;=%"
+_NO_MEMORY = (12, 16)  # ENOMEM, and what MicroPython makes of MBEDTLS_ERR_MPI_ALLOC_FAILED
 
 
 def split_url(url: str) -> "tuple[str, int, str, str]":
@@ -36,6 +37,10 @@ def split_url(url: str) -> "tuple[str, int, str, str]":
     ):
         raise BadReply("a board cannot use the URL " + quoted(url))
     return host, int(port), authority, "/" + "".join(parts[1:])
+
+
+def _lacks_memory(error: Exception) -> bool:
+    return bool(error.args) and (error.args[0] in _NO_MEMORY or "ALLOC_FAILED" in str(error))
 
 
 class _Response(Response):
@@ -84,6 +89,8 @@ class BoardHttps:
         except (OSError, ValueError) as error:
             if is_sent:
                 raise ReplyLost(f"no usable reply from {host}: {quoted(error)}") from None
+            if _lacks_memory(error):
+                raise MemoryError("TLS has no room") from None
             what = "trust" if isinstance(error, ValueError) else "reach"
             raise TryLater(f"cannot {what} {host}: {quoted(error)}") from None
         finally:

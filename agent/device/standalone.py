@@ -42,6 +42,7 @@ CLOCK_DOUBT = 300  # until the next look at a new certificate that by the board'
 
 _KEY_REFUSED = ("badPublicKey", "badPopKey", "badCSR")
 _NO_TIME = "the time is unknown, so TLS cannot be verified; waiting for the clock to be set"
+_MAKE_ROOM = ".\nThe board cannot renew. Close your TLS connection or free memory, then await device.check()"
 
 
 class _FlashNotes(Notes):
@@ -96,8 +97,7 @@ class Standalone:
         attempts, clock, is_sleeper = self._attempts, self.clock, bool(self._device.sleep_request)
         self._healthy_wait = 0
         try:
-            if attempts.failures or is_sleeper:
-                await self._ask_ntp()  # a wrong clock may be why it failed, and one may stand still in sleep
+            await self._ask_ntp()  # a clock drifts, and may stand still in sleep
             await self._wait_for_time()
             left = is_sleeper and clock.was_set and attempts.time_left(clock.now() or 0)
             if left:
@@ -109,7 +109,7 @@ class Standalone:
             attempts.failures += 1
             if self._healthy_wait:
                 attempts.failures = min(attempts.failures, MAX_LONE_FAILURES)
-            self._report_error(describe(error))
+            self._report_error(describe(error) + (_MAKE_ROOM if isinstance(error, MemoryError) else ""))
             asked = getattr(error, "retry_after", 0)
             history = schedule.History(failures=attempts.failures, retry_after=asked)
             wait = min(schedule.decide(slot.leaf(), 0, history, seed=self._seed).wait for slot in self._slots)
@@ -122,7 +122,7 @@ class Standalone:
         collector: "Any" = gc
         threshold, tries = collector.threshold(), MEMORY_TRIES
         while True:
-            collector.collect()
+            self.reserve.take()  # this collects, and finds the gap of a connection that has been closed
             if tries < MEMORY_TRIES:  # slow, but it packs what is live and so leaves the largest gaps
                 collector.threshold(_PACKING)
             try:

@@ -65,6 +65,6 @@ def main() -> None:
             __import__("builtins").execfile(APPLICATION, __import__("__main__").__dict__)
     except Exception as error:
         system.print_exception(error)
-        start().error = "the application stopped: " + describe(error)
+        start().error = "the application stopped: " + describe(error, is_foreign=True)
     start()
     asyncio.get_event_loop().run_forever()

@@ -36,12 +36,19 @@ _ENCODED = const(384)  # bytes of a polynomial in a key
 _POLYNOMIAL = const(1024)  # and in memory
 _COLUMN = const(32)  # where they are in the seed of a matrix entry
 _ROW = const(33)
+_CALLS = const(6)  # that take as much C stack as the deepest steps, and Keccak beneath them
 
 
 def _parameters(level: int) -> "tuple[int, int, int, int]":
     if level not in _LEVELS:
         raise ValueError("the ML-KEM level must be 512, 768 or 1024")
     return _LEVELS[level]
+
+
+def _check_stack(calls: int) -> None:
+    """MicroPython checks the C stack for these calls, and not for Keccak's frame, which could overrun it."""
+    if calls > 1:
+        _check_stack(calls - 1)
 
 
 class _Workspace:
@@ -52,6 +59,7 @@ class _Workspace:
     """
 
     def __init__(self, level: int) -> None:
+        _check_stack(_CALLS)
         self.k, self.eta1, self.du, self.dv = _parameters(level)
         self.ciphertext_size = 32 * (self.du * self.k + self.dv)
         self.whole_vector = memory = memoryview(bytearray(_POLYNOMIAL * self.k))

@@ -50,8 +50,8 @@ class Reserve:
         while len(self._pieces) > count:
             self._pieces.pop()
         gc.collect()
-        # Something may have settled beside a connection's buffer, and left only the buffer's own gap.
-        for size in (self._piece, min(self._piece, _INPUT_BUFFER)):
+        # Something may have settled at the end of a piece. Hold all that is left, or the socket has no room.
+        for size in range(self._piece, min(self._piece, _INPUT_BUFFER) - 1, -2 * _BLOCK):
             try:
                 while len(self._pieces) < count:
                     self._pieces.append(bytearray(size))

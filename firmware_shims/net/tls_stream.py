@@ -49,7 +49,7 @@ class TlsStream:
                 return
             except OSError:
                 pass
-        self.close()
+        self.rest()  # or the new context would split the gap of the old connection
         # The handshake comes first, inside the write, and needs much of an RP2040's 8 KB of C stack.
         # A task of its own has none of the callers' coroutines beneath it.
         await asyncio.create_task(self._open(host, port, head, body))

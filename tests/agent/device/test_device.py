@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, mldsa, mlkem, utils
 
 from agent.core import cbor
 from agent.core.errors import ConfigError, EnrollError
+from agent.core.link.verbs import Verbs
 from agent.device import Device
 from agent.device.provisioning import provision
 from agent.device.store import read_map
@@ -169,3 +170,24 @@ def test_the_state_that_the_first_release_wrote_still_opens(tmp_path):
     attester = x509.load_der_x509_certificate(statement["x5c"][0]).public_key()
     attester.verify(statement["sig"], b"t" * 22 + b"." + b"k" * 43, ec.ECDSA(hashes.SHA256()))
     assert notes == (True, 1_790_000_000, "https://ca.example/account/1")
+
+
+@pytest.mark.parametrize(
+    ("error", "told"),
+    [
+        (OSError("a secret"), "OSError"),
+        (OSError(5, "a secret"), "OSError: errno 5"),
+        (ImportError("a secret"), "ImportError"),
+        (AttributeError("a secret"), "AttributeError"),
+        (NameError("a secret"), "NameError"),
+    ],
+)
+def test_no_words_of_a_callback_reach_the_gateway(tmp_path, error, told):
+    device = Device(provision_relayed(tmp_path, "p256"))
+
+    def fail():
+        raise error
+
+    device.on_renewal(fail)
+    asyncio.run(renew(device))
+    assert asyncio.run(Verbs(device).answer({0: "status"}))[5] == "the renewal callback failed: " + told

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 
 from agent.boards import standalone_settings
+from agent.boards.factory import factory_settings
 from agent.core.acme.replies import BadReply
 from agent.core.encoding import b64url_decode
 from agent.core.errors import ConfigError
@@ -23,6 +24,7 @@ from firmware_shims.net import sntp
 from hsm.userfiles.pem import read_certificates
 from tests.support import pkenroll
 from tests.support.boards import bundle, provision_standalone, run_script, source, standalone_for
+from tests.support.factory import OpensslFactory, section
 from tests.support.pebble import Pebble, write_tls_pair
 
 DAY = 86400
@@ -400,3 +402,70 @@ def test_a_board_makes_a_new_key_when_the_ca_refuses_its_staged_one(tmp_path, st
     board.expect("ticks;")
     assert "compromised" in board.output
     assert leaf(state).public_key() != first.public_key()
+
+
+def test_a_board_attests_with_its_factory_key(tmp_path, start_ca, power_on):
+    factory = OpensslFactory(tmp_path / "factory")
+    ca, state = start_ca(section(factory.root)), str(tmp_path / "pkenroll")
+    key, chain = factory.device("PLANT-7")
+    settings = standalone_for(ca, ("p256", "ml-kem-768"), "permanent-identifier:PLANT-7", invitation=None)
+    provision(state, settings | factory_settings(str(key), chain))
+    power_on(tmp_path, bundle(("p256", "ml-kem-768"), "https", True), APPLICATION, "320K").expect("ticks;", 2)
+    for key_type in ("p256", "ml-kem-768"):
+        subject = x509.load_der_x509_certificate(Device(state).chain(key_type)[0]).subject
+        assert subject.get_attributes_for_oid(x509.NameOID.SERIAL_NUMBER)[0].value == "PLANT-7"
+
+
+@pytest.mark.parametrize("failure", [(12,), (16,), (-10368, "MBEDTLS_ERR_X509_ALLOC_FAILED")])
+def test_a_board_without_room_for_tls_tries_again_at_once_and_then_names_the_cure(
+    tmp_path, start_ca, failure
+):
+    provision_standalone(tmp_path, start_ca(), "p256", reserve=35000)
+    script = """
+        import asyncio
+        from agent.device import Device
+        from firmware_shims.net.tls_stream import TlsStream
+        device, connect, held = Device("pkenroll"), TlsStream._connect, []
+        async def fail_at_first(stream, host, port):
+            held.append(len(stream.reserve._pieces))
+            stream.reserve.release()
+            if len(held) < 7:
+                raise OSError(*data)
+            return await connect(stream, host, port)
+        TlsStream._connect = fail_at_first
+        async def main():
+            for _ in range(2):
+                device._standalone_role().reserve.release()
+                await device.check(200)
+                report((device.error, len(device.chain())))
+            report(held)
+        asyncio.run(main())
+    """
+    (error, before), after, held = run_script(tmp_path, source(), script, failure)
+    assert error.startswith("MemoryError")
+    assert "Close your TLS connection" in error
+    assert (before, after, held) == (0, (None, 2), [2] * 7)
+
+
+def test_ntp_puts_right_a_slow_clock_that_would_keep_a_new_certificate_from_use(
+    tmp_path, start_ca, power_on, without_time
+):
+    application = f"""
+        import asyncio
+        from agent.device import start
+        device = start()
+        print("set:", device.set_time({int(time.time()) - 1800}))
+        device.on_renewal(lambda: print("renewed;", device.tls_context(device.chain()[1:]) and "usable"))
+        asyncio.run(asyncio.sleep(0))
+    """
+    with socket.socket(type=socket.SOCK_DGRAM) as server:
+        server.bind(("127.0.0.1", 0))
+        server.settimeout(60)
+        provision_standalone(tmp_path, start_ca(), "p256", ntp=server.getsockname())
+        board = power_on(
+            tmp_path, bundle("p256", "https", more=("ntp",)), application, arguments=without_time
+        )
+        request, client = server.recvfrom(99)
+        server.sendto(ntp_reply(request, int(time.time())), client)
+    board.expect("renewed; usable")
+    assert "set: True" in board.output

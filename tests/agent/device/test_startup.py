@@ -45,6 +45,7 @@ def boot(tmp_path, power_on):
     [
         ("", "None"),
         ("raise ValueError('a secret')", "the application stopped: ValueError in <module>"),
+        ("raise OSError('a secret')", "the application stopped: OSError in <module>"),
         (
             "bytes(1 << 20)",
             "the application stopped: MemoryError in <module>: "

@@ -7,6 +7,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey, MLKEM1024PrivateKey
 
 from tests.support import cortex_m
+from tests.support.boards import run_script, source
 from tests.support.mlkem import BUILDS, KYBER_PY, MODULES, nist, run
 
 KEYGEN = """
@@ -186,3 +187,28 @@ def test_the_kernel_compiles_within_its_size_budget(architecture, tmp_path):
     assert len(files) == 5
     assert {file[1] for file in files} == {6}
     assert sum(map(len, files)) <= {"armv6m": 12, "x64": 24}.get(architecture, 17) * 1024
+
+
+def test_a_caller_that_leaves_keccak_too_little_c_stack_gets_an_error(tmp_path):
+    """On an RP2040 its frame is as large as two calls, and the heap lies just below the stack."""
+    script = """
+        from firmware_shims import mlkem
+        seed, overruns = bytes(64), []
+        ek = mlkem.public_key(768, seed)
+        def below(calls, work):
+            return below(calls - 1, work) if calls else work()
+        def permute(*arguments):
+            try:
+                below(0, int)
+            except RuntimeError:
+                overruns.append(None)
+            real(*arguments)
+        real, mlkem.permute = mlkem.permute, permute
+        def works(calls):
+            try:
+                return below(calls, lambda: mlkem.decapsulate_with_seed(768, seed, ek, bytes(1088)))
+            except RuntimeError:
+                return False
+        report((any(map(works, range(1000, 0, -1))), works(1000), len(overruns)))
+    """
+    assert run_script(tmp_path, source(), script) == [(True, False, 0)]

@@ -35,3 +35,19 @@ def test_no_collection_is_forced_during_a_handshake_step(tmp_path):
         report((run_handshake_step(connection, b""), gc.threshold()))
     """
     assert run_script(tmp_path, source(), script) == [(-1, 1024)]
+
+
+def test_a_piece_whose_end_was_taken_keeps_room_for_the_socket_too(tmp_path):
+    script = """
+        from firmware_shims.net import heap
+        def allocate(size):
+            if size > data:
+                raise MemoryError
+            return bytearray(size)
+        heap.bytearray = allocate
+        reserve = heap.Reserve(35000)
+        reserve.take()
+        report([len(piece) for piece in reserve._pieces])
+    """
+    for gap, held in ((PIECE - 128, [PIECE - 128] * 2), (16736, [16736] * 2), (16720, [])):
+        assert run_script(tmp_path, source(), script, gap) == [held]
