@@ -76,8 +76,12 @@ async def existing_account(
     known = sorted(note.get("directory") for note in notes if note.get("account"))
     chosen = [url for url in known if ca is None or url == present_url(state, parse_url(ca))]
     if len(chosen) != 1:
-        choices = f".\nPass --ca with one of: {', '.join(known)}" if known else ""
-        raise ConfigError(f"{state.root} has {'several accounts' if chosen else 'no such account'}{choices}")
+        cure = (
+            f"Pass --ca with one of: {', '.join(known)}"
+            if known
+            else "Check --state. A device behind a gateway has no account of its own"
+        )
+        raise ConfigError(f"{state.root} has {'several accounts' if chosen else 'no such account'}.\n{cure}")
     async with state.locked():
         with ExitStack() as resources:
             connection = Connection(state, chosen[0], clock, roots, resources)

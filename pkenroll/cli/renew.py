@@ -71,4 +71,6 @@ def _attempt(store: CertificateStore, force: bool) -> tuple[bool, int]:
 def _outcome(report: Health, issued: bool) -> str:
     if report.state != "valid":
         return report.state
+    if not report.ca:
+        return "only its gateway can renew it"
     return f"renewed, valid until {report.not_after}" if issued else f"not due until {report.next_renewal}"

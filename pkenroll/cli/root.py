@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import os
 import sys
 from typing import NoReturn
 
@@ -92,10 +93,8 @@ def main() -> None:
         extra = _EXTRAS.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
-        _fail(
-            f"this needs the {extra} extra.\nIn pkenroll's source folder: pip install '.[{extra}]'",
-            2,
-        )
+        pip = "pipx runpip pkenroll" if os.path.exists(f"{sys.prefix}/pipx_metadata.json") else "pip"
+        _fail(f"this needs the {extra} extra.\nIn pkenroll's source folder: {pip} install '.[{extra}]'", 2)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     except Exception as error:

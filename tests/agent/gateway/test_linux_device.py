@@ -78,6 +78,7 @@ def test_a_file_key_gets_live_files_a_status_and_its_hook(bench, tmp_path):
         first = bench.issued(1)
         wait_until(lambda: bench.state.joinpath("certificates/default/status.json").exists())
         report = bench.status()
+        assert "only its gateway" in pkenroll("renew", "--state", bench.state, "--force").stdout
         second = bench.renew(2)
         wait_until(lambda: len((tmp_path / "deployed").read_text().split()) == 2)
         assert device.stop() == 0

@@ -14,6 +14,7 @@ import pytest
 
 from tests.support import free_port, pkenroll, program
 from tests.support.agent import assert_pair_matches, enroll_arguments
+from tests.support.attestation import command_here
 
 
 def document(*arguments, **options):
@@ -211,3 +212,13 @@ def test_the_plain_output_of_ca_invite_is_an_invitation(ca, tmp_path, name):
     (tmp_path / "invitation").write_text(pkenroll("ca", "invite", "--dir", ca.folder, "--allow", name).stdout)
     options = ["--ca", ca.url, "--trust", ca.root, "--id", name, "--eab-key-file", tmp_path / "invitation"]
     assert document("enroll", "--state", tmp_path / "state", *options)["issued"]
+
+
+def test_a_missing_extra_is_named_with_the_installer_of_this_environment(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "prometheus_client", None)
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    monkeypatch.setattr("pkenroll.cli.service.start_logs", lambda _: None)
+    command = ["run", "--state", tmp_path, "--metrics", "127.0.0.1:0"]
+    assert ": pip install '.[metrics]'" in command_here(*command, status=2).stderr
+    (tmp_path / "pipx_metadata.json").touch()
+    assert ": pipx runpip pkenroll install '.[metrics]'" in command_here(*command, status=2).stderr
