@@ -26,6 +26,7 @@ async def serve(
     settings: Settings, report: Report, clock: Clock | None = None, timing: Timing | None = None
 ) -> None:
     """Until cancelled. The `started` event says where it listens."""
+    allow_files(SPARE_FILES)  # pyserial takes five for each port
     blocked = Blocklist(settings.blocked, report)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(tcp.listen(settings.listen)) if settings.listen else None
