@@ -103,9 +103,7 @@ class Mail:
         aligned = [(at, tags) for at, tags in enumerate(signatures) if tags.get("d", "").lower() == domain]
         reason = f"it has no DKIM signature by {domain}"
         for at, tags in aligned[:MAX_SIGNATURES]:
-            reason = _weakness(tags, needed) or _failure(
-                verifier, at, f"{tags['s']}._domainkey.{domain}", lookup
-            )
+            reason = _weakness(tags, needed) or _failure(verifier, at, tags, lookup)
             if not reason:
                 return
         raise BadMail(reason)
@@ -161,12 +159,23 @@ def _weakness(tags: dict[str, str], needed: list[str]) -> str:
     return ""
 
 
-def _failure(verifier: dkim.DKIM, position: int, name: str, lookup: TxtLookup) -> str:
+def _limit_of_key(key: dict[str, str], signature: dict[str, str]) -> str:
+    """Those of RFC 6376 section 3.6.1 that dkimpy does not obey."""
+    flags, signer = _listed(key.get("t", "")), signature.get("i", signature["d"]).rpartition("@")[2]
+    if "y" in flags:
+        return "only for testing (t=y)"
+    if "s" in flags and signer.lower() != signature["d"].lower():
+        return "not for subdomains (t=s)"
+    return "" if "sha256" in _listed(key.get("h", "sha256")) else "not for SHA-256 (h=)"
+
+
+def _failure(verifier: dkim.DKIM, position: int, tags: dict[str, str], lookup: TxtLookup) -> str:
+    name = f"{tags['s']}._domainkey.{tags['d'].lower()}"
     record = next((record for record in lookup(name) if _tags(record).get("p")), None)
     if record is None:
         return f"{name} has no DKIM key"
-    if "y" in _listed(_tags(record).get("t", "")):
-        return f"the DKIM key at {name} is only for testing (t=y)"
+    if limit := _limit_of_key(_tags(record), tags):
+        return f"the DKIM key at {name} is {limit}"
     try:
         if verifier.verify(position, lambda *_, **__: record):
             return ""
