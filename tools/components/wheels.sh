@@ -4,5 +4,5 @@ set -euo pipefail
 [ .cache/wheels/done -nt pyproject.toml ] && exit 0
 rm -rf .cache/wheels
 .venv/bin/python -m pip download --quiet --disable-pip-version-check --dest .cache/wheels \
-    '.[authority,board,micropython]'
+    '.[authority,board,micropython]' hatchling pip
 touch .cache/wheels/done
