@@ -28,7 +28,7 @@ from agent.host.chains.chain import BadChain, check_chain
 from agent.host.encryption import check_recipient
 from agent.host.names import read_invitation
 from agent.host.transport.proxies import proxies_for
-from authority.admin import replay, subordinate
+from authority.admin import log_entries, subordinate
 from authority.admin.fleet.search import Search
 from authority.attestation.factory.parsing import OutsideCertificate
 from authority.attestation.inventory import Inventory
@@ -130,7 +130,7 @@ def check_text(data):
     invitations.invitation_of({"externalAccountBinding": {"protected": text}})
     assert client_address("192.0.2.1", text, _PROXIES) == "192.0.2.1"
     ipaddress.ip_address(client_address("127.0.0.1", text, _PROXIES))
-    replay.parse_line(text)
+    log_entries.parse_line(text)
     with contextlib.suppress(UsageError):
         Search(text)
     with contextlib.suppress(ValueError, Rejected):
