@@ -1,5 +1,6 @@
 """Targets for what a running device, gateway or CA is sent: secrets, requests, queries and answers."""
 
+import asyncio
 import atexit
 import base64
 import contextlib
@@ -7,10 +8,12 @@ import functools
 import tempfile
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import cbor2
 from cryptography.hazmat.primitives.asymmetric import mlkem
 from cryptography.hazmat.primitives.hpke import AEAD, KDF, KEM, Suite
+from prometheus_client import CollectorRegistry, make_wsgi_app
 
 import authority
 from agent.core import cbor
@@ -26,6 +29,7 @@ from hsm.algorithms import algorithm
 from hsm.backends import open_backend
 from hsm.errors import DecryptionError
 from hsm.software import postquantum
+from pkenroll.cli import metrics
 
 _scratch = tempfile.TemporaryDirectory(prefix="fuzz-")
 _opened = contextlib.ExitStack()
@@ -36,6 +40,7 @@ _PUBLIC = mlkem.MLKEM768PrivateKey.from_seed_bytes(bytes(64)).public_key()
 _SUITE = Suite(KEM.MLKEM768, KDF.HKDF_SHA256, AEAD.CHACHA20_POLY1305)
 _PASSWORD = b"sixteen or more letters"
 _LOGIN = base64.b64encode(b"anyone:" + _PASSWORD)
+_METRICS = make_wsgi_app(CollectorRegistry())
 _NAME = "dns:pump.example"
 
 
@@ -115,6 +120,22 @@ def check_status(data):
     thread.join()
 
 
+def check_metrics(data):
+    """Any request head gets one reply, whose length is as stated and whose head holds none of the request."""
+    written = []
+
+    async def ask():
+        reader = asyncio.StreamReader()
+        reader.feed_data(data + b" x-mark\r\n\r\n")
+        await metrics._answer(_METRICS, reader, SimpleNamespace(write=written.append))
+
+    asyncio.run(ask())
+    head, _, body = written[0].partition(b"\r\n\r\n")
+    assert head.startswith(b"HTTP/1.0 ")
+    assert head.endswith(b"Content-Length: %d" % len(body))
+    assert b"x-mark" not in head
+
+
 _BEGIN = {0: "begin", 1: "pk-01"}
 PEER_TARGETS = {
     "message": (check_message, [b"", b"a secret" * 20, bytes(1200)]),
@@ -137,6 +158,13 @@ PEER_TARGETS = {
         [
             b"localhost:8444\nBasic " + _LOGIN + b"\n/?state=overdue&page=2&q=pump*",
             b"[::1]\nbasic AAAA\n/device?id=permanent-identifier:42",
+        ],
+    ),
+    "metrics": (
+        check_metrics,
+        [
+            b"GET /metrics?name[]=a HTTP/1.1\r\nAccept-Encoding: gzip\r\nHost: a",
+            b"GET / HTTP/1.1\r\nAccept: application/openmetrics-text;version=1.0.0;escaping=allow-utf-8,*/*",
         ],
     ),
     "status": (check_status, [b'{"ca": "c"}\n{"device": "b"}\n{"device": "a"}\n\n']),

@@ -17,7 +17,9 @@ LIMITS = ["-max_len=9000", "-timeout=10", "-rss_limit_mb=1024", "-print_final_st
 def fuzz(name, seconds):
     import atheris
 
-    with atheris.instrument_imports(include=["agent", "authority", "firmware_shims", "hsm"]):
+    with atheris.instrument_imports(
+        include=["agent", "authority", "firmware_shims", "hsm", "pkenroll", "prometheus_client"]
+    ):
         from tests.fuzz.targets import TARGETS
 
     check, seeds = TARGETS[name]
