@@ -14,14 +14,14 @@ if TYPE_CHECKING:
         EnrollError,
         Issued,
         TryLater,
+        encrypt,
         generate_key,
         load_key,
         open_live_key,
         order_with_popkey,
         order_with_popkey_async,
+        tls_context,
     )
-    from agent.host.encryption import encrypt
-    from agent.host.tls import tls_context
 
 __all__ = [
     "ConfigError",
@@ -37,15 +37,13 @@ __all__ = [
     "tls_context",
 ]
 
-_MODULES = {"encrypt": "agent.host.encryption", "tls_context": "agent.host.tls"}
-
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         check_packages()
-        return getattr(importlib.import_module(_MODULES.get(name, "agent.host")), name)
+        return getattr(importlib.import_module("agent.host"), name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
