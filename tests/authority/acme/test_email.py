@@ -225,6 +225,8 @@ FORGERIES = {
     "an unknown selector": (lambda e: signed(e.reply(), s="gone"), "has no DKIM key"),
     "a selector that is no name": (lambda e: signed(e.reply(), s="a..b"), "selector"),
     "a testing key": (lambda e: signed(e.reply(), s="testing"), "t=y"),
+    "a key for another hash": (lambda e: signed(e.reply(), s="sha1"), "h="),
+    "a strict key for a subdomain": (lambda e: signed(e.reply(), s="strict", i="@sub.plant.example"), "t=s"),
     "a mailing list": (lambda e: signed(e.reply(List_Id="<all.plant.example>")), "mailing list"),
     "another recipient": (lambda e: signed(e.reply(To="m@other.example")), "not addressed"),
     "an unknown token": (lambda e: signed(e.reply(Subject="ACME: " + "A" * 32)), "not that of a challenge"),
@@ -237,7 +239,9 @@ FORGERIES = {
 
 @pytest.mark.parametrize("forgery", FORGERIES)
 def test_a_forged_reply_is_refused_and_leaves_the_challenge_to_the_real_one(site, ca, exchange, forgery):
-    site.dns.txt["testing._domainkey.plant.example"] = [key_record(domain_key("plant.example")) + "; t=s:y"]
+    for selector, limit in {"testing": "t=s:y", "strict": "t=s", "sha1": "h=sha1"}.items():
+        record = key_record(domain_key("plant.example"))
+        site.dns.txt[f"{selector}._domainkey.plant.example"] = [f"{record}; {limit}"]
     make, reason = FORGERIES[forgery]
     assert reason in refusal(ca, make(exchange))
     assert exchange.announce()["status"] == "processing"
