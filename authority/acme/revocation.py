@@ -14,6 +14,7 @@ from ..pki.signing import subject_key
 from ..storage import certificate_records
 from ..storage.schema import validations
 from ..wire import binary, json_object
+from . import key_compromise
 from .request import Reply, Request, by_account, by_key, envelope
 
 
@@ -36,7 +37,7 @@ def revoke(request: Request) -> Reply:
             )
         is_compromised = reason == certificate_records.REASONS["keyCompromise"]
         ca.database.lock_policy(connection, to_change=is_compromised)
-        if account and is_compromised and not _has_shown_key(account, row):
+        if account and is_compromised and not key_compromise.counts_for_everyone(connection, account, row):
             revoked = certificate_records.revoke_unproven(connection, account, row, ca.now())
         else:
             by = account or "certificate key"
@@ -55,11 +56,6 @@ def _issued(connection: Connection, certificate: bytes) -> Row[Any]:
     if row is None or row.der != certificate:
         raise not_found("certificate from this CA")
     return row
-
-
-def _has_shown_key(account: str, row: Row[Any]) -> bool:
-    """Anybody can copy a CSR, even before its owner uses it. Only a fresh proof shows who had the key."""
-    return account == row.account and bool(row.key_proven or certificate_records.is_kem(row.key_type))
 
 
 def _may_revoke(ca: Authority, connection: Connection, account: str, row: Row[Any]) -> bool:

@@ -62,7 +62,6 @@ class Certificate:
     account: Account
     key: Key
     end: int
-    is_proven: bool
     revoked: bool = False
     released: bool = False
     pruned: bool = False
@@ -109,9 +108,6 @@ class Model:
         if name in account.allowed and (name in self.owners or not rivals):
             return INVITED
         return HTTP if name in HOSTS else None
-
-    def refuses(self, key, account):
-        return key in self.compromised or (key, account) in self.compromised
 
     def revoke(self, certificates):
         for each in certificates:
@@ -164,7 +160,7 @@ class Histories(RuleBasedStateMachine):
         account, key = pick(self.open_accounts(), who), pick(self.keys, key)
         proof = "pk-01" if proof == "csr" and key.kind != "p256" else proof
         declared = {} if proof == "csr" else {"key": key, "dialect": proof}
-        if declared and self.model.refuses(key, account):
+        if declared and key in self.model.compromised:
             problem = "badPopKey" if proof == "pop-01" else "badPublicKey"
             account.client.ask(name, **declared)[0].refused(problem, "compromised")
             self.keys[self.keys.index(key)] = Key(key.kind)
@@ -188,14 +184,12 @@ class Histories(RuleBasedStateMachine):
         request = ready.key.csr(*[ready.name[4:]] * (ready.name in HOSTS)) if ready.proof == "csr" else None
         method = model.method(ready.account, ready.name)
         is_authorized = method in (INVITED, ready.method) and ready.attester is model.attested.get(ready.name)
-        if not is_authorized or model.refuses(ready.key, ready.account) or model.now >= ready.made + DAY:
+        if not is_authorized or ready.key in model.compromised or model.now >= ready.made + DAY:
             assert ready.order.finalize(request).status in (400, 401, 403, 404)
             return
         der = ready.order.certificate(request)
         end = int(x509.load_der_x509_certificate(der).not_valid_after_utc.timestamp())
-        model.certificates.append(
-            Certificate(der, ready.name, ready.account, ready.key, end, ready.proof != "csr")
-        )
+        model.certificates.append(Certificate(der, ready.name, ready.account, ready.key, end))
         model.now += 1
         if method == INVITED:
             model.owners[ready.name] = ready.account
@@ -215,19 +209,15 @@ class Histories(RuleBasedStateMachine):
     @rule(which=choices, reason=st.sampled_from([KEY_COMPROMISE, 4]), by_operator=st.booleans())
     def revoke(self, which, reason, by_operator):
         certificate = pick(self.stored(), which)
-        by_operator = by_operator or not certificate.account.is_open
-        if by_operator:
+        if by_operator or not certificate.account.is_open:
             operations.revoke(self.operator, certificate.serial, reason)
         else:
             reply = certificate.account.client.revoke(certificate.der, reason=reason)
             assert reply.status == (400 if certificate.revoked else 200)
         certificate.revoked = True
-        if reason == KEY_COMPROMISE and (by_operator or certificate.is_proven):
+        if reason == KEY_COMPROMISE:
             self.model.compromised.add(certificate.key)
             self.model.revoke(self.model.live(key=certificate.key))
-        elif reason == KEY_COMPROMISE:
-            self.model.compromised.add((certificate.key, certificate.account))
-            self.model.revoke(self.model.live(key=certificate.key, account=certificate.account))
 
     @rule(name=names)
     def block_or_unblock(self, name):

@@ -100,10 +100,10 @@ def test_a_block_made_while_certificates_seemed_expired_revokes_them_afterwards(
 
 
 def test_an_accounts_own_block_on_a_key_also_revokes_afterwards_and_spares_others(new_ca, clock, name):
-    ca, key = new_ca(clock=clock), Key()
-    client = member(ca, name)
-    reported, _ = (client.order(name).certificate(key.csr(name)) for _ in range(2))
-    member(ca, f"b.{name}").enroll(f"b.{name}", key=key)
+    ca, key, serial = new_ca(clock=clock), Key(), "permanent-identifier:1"
+    client = member(ca, serial)
+    reported, _ = (client.order(serial).certificate(key.csr()) for _ in range(2))
+    member(ca, name).enroll(name, key=key)
     clock.now += FIVE_YEARS
     client.revoke(reported, reason=1)
     clock.now -= FIVE_YEARS

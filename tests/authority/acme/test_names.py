@@ -110,7 +110,7 @@ def test_a_copied_csr_does_not_let_an_account_take_a_key_from_its_holder(new_ca,
     assert copier.revoke(copies[0], reason=1).status == 200
     assert [status_of(ca, each) for each in (held, *copies)] == ["valid", "revoked", "revoked"]
     copier.order("permanent-identifier:2").finalize(request).refused("badCSR", "compromised")
-    proven = holder.enroll("permanent-identifier:1", key=key)
+    assert holder.enroll("permanent-identifier:1", key=key)
     (tmp_path / "audit").write_text(command(ca, "audit").stdout)
     assert command_json(tmp_path / "backup", "replay", tmp_path / "audit")["repeated"] == {
         "key_compromise_unproven": 1,
@@ -120,8 +120,8 @@ def test_a_copied_csr_does_not_let_an_account_take_a_key_from_its_holder(new_ca,
         restored = Client(url, ca.root, copier.key)
         restored.register()
         restored.ask("permanent-identifier:2", key=key)[0].refused("badPublicKey", "compromised")
-    # An account that has given a fresh proof is believed.
-    assert holder.revoke(proven, reason=1).status == 200
+    # Its first holder is believed.
+    assert holder.revoke(held, reason=1).status == 200
     member(ca, name).ask(name, key=key)[0].refused("badPublicKey", "compromised")
 
 
@@ -139,32 +139,41 @@ def test_the_next_holder_of_a_name_cannot_take_the_last_ones_key_from_its_other_
     assert status_of(site.ca, other) == "revoked"
 
 
-@pytest.mark.parametrize("has_names", [False, True], ids=["nameless", "named"])
-def test_a_csr_that_is_used_before_its_owner_uses_it_costs_the_owner_nothing(ca, name, has_names):
-    key, wanted = Key(), name if has_names else f"permanent-identifier:{name}"
-    copier, owner, request = member(ca, wanted), member(ca, wanted), key.csr(*[name] * has_names)
-    early, late = (copier.order(wanted).certificate(request) for _ in range(2))
-    command(ca, "release", wanted)
-    held = owner.order(wanted).certificate(request)
-    assert copier.revoke(early, reason=1).status == 200
-    assert [status_of(ca, each) for each in (early, late, held)] == ["revoked", "revoked", "valid"]
-    assert owner.order(wanted).certificate(request)
+def test_a_csr_that_is_used_before_its_owner_uses_it_costs_the_owner_nothing(new_ca, clock):
+    ca, request = new_ca(clock=clock), Key().csr()
+    owner, copier = (member(ca, "permanent-identifier:*") for _ in range(2))
+    copied = copier.order("permanent-identifier:2").certificate(request)
+    clock.now += 1
+    held = owner.order("permanent-identifier:1").certificate(request)
+    assert copier.revoke(copied, reason=1).status == 200
+    assert [status_of(ca, each) for each in (copied, held)] == ["revoked", "valid"]
+    assert owner.order("permanent-identifier:1").certificate(request)
 
 
-@pytest.mark.parametrize("kind", ["fresh proof", "its own signature"])
+def test_a_report_after_a_csr_takes_the_key_from_an_earlier_account_with_the_same_name(ca, name):
+    earlier, later, key = member(ca, name), member(ca, name), Key()
+    old = earlier.order(name).certificate(key.csr(name))
+    command(ca, "release", name)
+    assert later.revoke(later.order(name).certificate(key.csr(name)), reason=1).status == 200
+    assert status_of(ca, old) == "revoked"
+    member(ca, f"b.{name}").ask(f"b.{name}", key=key)[0].refused("badPublicKey", "compromised")
+
+
+@pytest.mark.parametrize("kind", ["fresh proof", "CSR for its own name", "its own signature"])
 def test_whoever_has_shown_the_key_takes_it_from_everyone(ca, client, name, kind):
     key = Key()
     elsewhere = member(ca, f"b.{name}").enroll(f"b.{name}", key=key)
     if kind == "fresh proof":
         client.revoke(client.enroll(f"permanent-identifier:{name}", key=key), reason=1)
     else:
-        Client(ca.url, ca.root, key).revoke(client.order(name).certificate(key.csr(name)), reason=1)
+        reporter = Client(ca.url, ca.root, key) if kind == "its own signature" else client
+        reporter.revoke(client.order(name).certificate(key.csr(name)), reason=1)
     assert status_of(ca, elsewhere) == "revoked"
 
 
 def test_another_accounts_proof_does_not_show_that_the_reporter_had_the_key(site, name):
-    holder, successor, key = member(site.ca, name), member(site.ca), Key()
-    reported, other = holder.enroll(name, key=key), holder.enroll(name, key=key)
+    holder, successor, key = member(site.ca, name, f"b.{name}"), member(site.ca), Key()
+    reported, other = holder.enroll(name, key=key), holder.enroll(f"b.{name}", key=key)
     command(site.ca, "release", name)
     by_challenge(site, successor, name)
     assert successor.revoke(reported, reason=1).status == 200

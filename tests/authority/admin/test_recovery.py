@@ -102,9 +102,12 @@ def test_a_closed_account_is_recovered_but_a_block_and_a_release_stay(ca, name):
 
 
 def test_a_key_that_the_old_account_reported_stays_refused(ca, name):
-    old, key = member(ca, name), Key()
-    old.revoke(old.order(name).certificate(key.csr(name)), reason=1)
-    redeemed(ca, recovery_of(ca, name)).ask(name, key=key)[0].refused("badPublicKey", "compromised")
+    key, serial = Key(), f"permanent-identifier:{name}"
+    old, other = member(ca, serial), member(ca, name)
+    other.enroll(name, key=key)
+    old.revoke(old.order(serial).certificate(key.csr()), reason=1)
+    redeemed(ca, recovery_of(ca, serial)).ask(serial, key=key)[0].refused("badPublicKey", "compromised")
+    assert other.enroll(name, key=key)
 
 
 def test_a_name_that_was_earned_by_a_challenge_is_held_for_the_new_account(site, name):
