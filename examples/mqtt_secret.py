@@ -8,6 +8,7 @@ A message does not show who wrote it, and can be replayed. Let only your own ser
 """
 
 import asyncio
+import hashlib
 
 from umqtt.simple import MQTTClient
 
@@ -20,20 +21,20 @@ PERIOD = 5  # seconds
 KEEPALIVE = 24 * PERIOD
 
 device = start()
+inbox: "list[bytes]" = []
+seen = b""  # the digest of the last message, which the broker sends again at each login
 
 
 def on_message(topic: bytes, message: bytes) -> None:
-    try:
-        password = device.decrypt(message, b"wifi-password")
-    except Exception as error:
-        print("refused a message:", error)
-        return
-    with open("wifi-password", "wb") as file:
-        file.write(password)
-    print("stored a new password")
+    global seen
+    digest = hashlib.sha256(message).digest()
+    if digest != seen:
+        seen = digest
+        inbox.append(message)
 
 
 async def listen(seconds: int) -> None:
+    """For that long, or until there is a new message."""
     with open("root.pem", "rb") as file:
         client = MQTTClient(NAME, BROKER, PORT, keepalive=KEEPALIVE, ssl=device.tls_context([file.read()]))
     client.set_callback(on_message)
@@ -45,21 +46,37 @@ async def listen(seconds: int) -> None:
             if elapsed % (KEEPALIVE // 2) == 0:
                 client.ping()
             client.check_msg()
+            if inbox:
+                break
             await asyncio.sleep(PERIOD)
+        client.disconnect()
     finally:
         if client.sock:
             client.sock.close()
 
 
+def store(message: bytes) -> None:
+    try:
+        password = device.decrypt(message, b"wifi-password")
+    except Exception as error:
+        print("refused a message:", error)
+        return
+    with open("wifi-password", "wb") as file:
+        file.write(password)
+    print("stored a new password")
+
+
 async def main() -> None:
     while True:
         try:
-            # A standalone Pico W with two keys has room for one TLS connection, so renew between ours.
+            # A standalone Pico W with two keys has no room to renew or decrypt while our connection is open.
             seconds = await device.check(300) or 600
             await listen(seconds)
         except Exception as error:  # there may be no certificate, time or network yet
             print("not connected:", error)
-            await asyncio.sleep(PERIOD)
+        while inbox:
+            store(inbox.pop(0))
+        await asyncio.sleep(PERIOD)
 
 
 asyncio.run(main())

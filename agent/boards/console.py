@@ -64,12 +64,20 @@ def interrupt(transport: Any, report: Callable[[str], None]) -> None:
             report("waiting for the board to answer")
         with suppress(TransportError), redirect_stdout(io.StringIO()):
             transport.enter_raw_repl(False, timeout_overall=ENTER_TIMEOUT)
-            return
+            if _catch_up(transport, attempt):
+                return
     raise BoardError(
         f"no MicroPython REPL answers on {transport.device_name}.\n"
         "Check the port and the firmware, and that the application lets Ctrl-C through. "
         "A board with a locked console must be erased first"
     )
+
+
+def _catch_up(transport: Any, attempt: int) -> bool:
+    """A board that was busy answers every attempt at once. mpremote would take a spare prompt for a reply."""
+    transport.serial.write(b"print('attempt', %d, end='')\x04" % attempt)
+    answer = b"attempt %d\x04\x04" % attempt
+    return bool(transport.read_until(1, answer, timeout_overall=ENTER_TIMEOUT).endswith(answer))
 
 
 def soft_reset(transport: Any, report: Callable[[str], None]) -> None:

@@ -131,7 +131,7 @@ def test_a_secret_reaches_the_board_through_the_broker(
     pkenroll("encrypt", *options, "--in", "secret", "--out", "message", cwd=tmp_path)
     message, sender = (tmp_path / "message").read_bytes(), operator(ca, broker)
 
-    sender.publish("secrets/sensor-1", message[:-1] + bytes([message[-1] ^ 1]))
+    sender.publish("secrets/sensor-1", message[:-1] + bytes([message[-1] ^ 1]), retain=True)
     board.expect("refused a message")
     assert not (tmp_path / "wifi-password").exists()
 
@@ -139,9 +139,11 @@ def test_a_secret_reaches_the_board_through_the_broker(
     first = Device(state).chain("ml-kem-768")
     revoke_live(ca, state, "ml-kem-768")
     wait_until(lambda: Device(state).chain("ml-kem-768") != first)
-    sender.publish("secrets/sensor-1", message)
+    sender.publish("secrets/sensor-1", message, retain=True)
     board.expect("stored a new password")
     assert (tmp_path / "wifi-password").read_text() == "correct horse"
+    wait_until(lambda: "listening" in board.output.partition("stored a new")[2])
+    assert (board.output.count("refused a message"), board.output.count("stored a new")) == (1, 1)
 
     board.process.kill()
     setup = "from agent.device import start\ndevice, message = start(), open('message', 'rb').read()\n"

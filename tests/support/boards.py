@@ -193,7 +193,7 @@ class ReplBoard:
             "-X",
             f"heapsize={self._heap}",
         ]
-        self._process = subprocess.Popen(command, cwd=self.folder, **ends)
+        self.process = subprocess.Popen(command, cwd=self.folder, **ends)
         banner = b""
         while not banner.endswith(b">>> "):
             banner += os.read(self._console, 1)
@@ -206,7 +206,7 @@ class ReplBoard:
                 data = os.read(self._console, 4096)
                 self.said += data
                 os.write(self._cable, data)
-            elif self._process.poll() is not None:
+            elif self.process.poll() is not None:
                 self._restart()
             elif ready:
                 self._on_event(os.read(self._cable, 4096))
@@ -222,8 +222,8 @@ class ReplBoard:
         self.heard += data
         if self.cut_at and self.cut_at in self.heard:
             self.cut_at = None
-            self._process.kill()
-            self._process.wait()
+            self.process.kill()
+            self.process.wait()
             self._boot()
             unplugged = (self._cable, self._plug)
             self._connect()
@@ -233,7 +233,7 @@ class ReplBoard:
         os.write(self._console, data.replace(*self.noise))
 
     def _restart(self):
-        was_soft = self._process.returncode >= 0
+        was_soft = self.process.returncode >= 0
         banner = self._boot()
         os.write(self._cable, b"MPY: soft reboot\r\n" if was_soft else banner)
         if was_soft:
@@ -242,8 +242,8 @@ class ReplBoard:
     def close(self):
         self._stopping = True
         self._thread.join()
-        self._process.kill()
-        self._process.wait()
+        self.process.kill()
+        self.process.wait()
         for descriptor in (self._cable, self._plug, self._console, self._terminal):
             os.close(descriptor)
 

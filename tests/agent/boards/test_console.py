@@ -1,6 +1,7 @@
 """Reaching the REPL. tests/interop/test_pico_flashing.py has a real watchdog and a real boot.py."""
 
 import os
+import signal
 import threading
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from agent.boards import console
 from agent.boards.repl import open_repl
 from agent.core.errors import ConfigError
+from tests.support.boards import wait_until
 
 
 def test_a_port_that_appears_late_is_waited_for(plug_in, tmp_path):
@@ -43,3 +45,17 @@ def test_an_error_on_the_board_names_its_function(plug_in):
     message = r"the board failed in calibrate \(driver.py\): KeyError: gain"
     with open_repl(board.port, 115200) as repl, pytest.raises(console.BoardError, match=message):
         repl.run("import driver\ndriver.calibrate()")
+
+
+def test_a_board_that_answers_two_attempts_at_once_is_reached(monkeypatch, plug_in):
+    def wake():
+        wait_until(lambda: board.heard.count(b"\1") >= 2)
+        board.process.send_signal(signal.SIGCONT)
+
+    monkeypatch.setattr(console, "ENTER_TIMEOUT", 1)
+    monkeypatch.setattr(console, "ENTER_ATTEMPTS", 100)
+    board = plug_in()
+    board.process.send_signal(signal.SIGSTOP)
+    threading.Thread(target=wake, daemon=True).start()
+    with open_repl(board.port, 115200) as repl:
+        assert repl.value("6 * 7") == 42
