@@ -1,6 +1,7 @@
 """The object that ties a board together: its settings, its store, its holder and its role."""
 
 import asyncio
+import sys
 
 from agent.core.errors import ConfigError, EnrollError, describe
 from agent.core.holder.local import LocalHolder, certified_key
@@ -95,6 +96,12 @@ class Device:
 
     def decrypt(self, message: bytes, info: bytes = b"") -> bytes:
         """The plaintext of what `pkenroll encrypt` made, by the live KEM key or else the previous one."""
+        if self._standalone and "firmware_shims.hpke" not in sys.modules and self._find_pair(True, 0, 1):
+            self._standalone.reserve.guard()  # this code stays, and must not settle in a connection's gap
+            try:
+                __import__("firmware_shims.hpke")
+            finally:
+                self._standalone.reserve.unguard()
         try:
             plaintext: bytes = self._with_key(True, 0, lambda key: key.decrypt(message, info))
         except DecryptionError as error:
@@ -116,7 +123,7 @@ class Device:
         reserve = self._standalone_role().reserve
         reserve.guard()
         context = self._tls_context(roots)
-        reserve.lend()
+        reserve.lend(len(self.slots) > 1)  # two keys leave a Pico W room for one connection at a time
         return context
 
     def _tls_context(self, roots: "list[bytes]") -> "Any":

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
 _INPUT_BUFFER = 16736  # bytes that a connection takes in one piece
 _PIECE = 17408  # with room for the socket, which is made just before it
+_AMPLE = 100_000  # free bytes, with which two connections fit wherever things have settled
 _BLOCK = 16  # bytes, the unit of a board's heap
 _LARGE_GAP = 192  # blocks
 _MOST_BLOCKS = 3000
@@ -29,22 +30,33 @@ class Reserve:
     def take(self) -> None:
         """Take the pieces back, before the application breaks up their gaps."""
         self._is_released = False
-        self._hold(self._count - self._is_lent)
+        self.unguard()
 
     def release(self) -> bool:
         """For our connection. Whether TLS allocates from the heap at all."""
         self._is_released = True
-        self._hold(int(self.is_shared and not self._is_lent and self._count > 1))
+        self.unguard()
         return self._count > 0
 
     def guard(self) -> None:
-        """Hold the application's piece while its context is made, which would otherwise split the gap."""
+        """Hold the application's piece while something lasting is made, which would split the gap."""
         self._hold(int(self._count > 1) if self._is_released else self._count)
 
-    def lend(self) -> None:
-        """From now on the application has its piece."""
+    def unguard(self) -> None:
+        is_kept = self.is_shared and not self._is_lent and self._count > 1
+        self._hold(int(is_kept) if self._is_released else self._count - self._is_lent)
+
+    def lend(self, takes_turns: bool = False) -> None:
+        """From now on the application has its piece. If it `takes_turns` with us, it gets ours too.
+
+        That is needless in a large heap. In a small one, our last conversation may have split its gap.
+        """
+        collector: "Any" = gc
         self._is_lent = self._count > 1
-        self._hold(0 if self._is_released else self._count - self._is_lent)
+        if takes_turns and collector.mem_free() < _AMPLE:
+            self._hold(0)
+        else:
+            self.unguard()
 
     def _hold(self, count: int) -> None:
         while len(self._pieces) > count:

@@ -25,6 +25,7 @@ APPLICATION = """
     device.on_renewal(lambda: renewals.append(None))
 
     def log_in():
+        device.set_time(socket.host_time())  # emulated time falls behind on a busy machine
         plain = socket.socket()
         plain.connect(socket.getaddrinfo("127.0.0.1", {port})[0][-1])
         context = device.tls_context([open("root.der", "rb").read()])
@@ -61,9 +62,9 @@ APPLICATION = """
             broker.write(b"\\xc0\\0")
             print("pingresp:", broker.read(2).hex())
             broker = broker.close()
-        log_in().close()
         if message:
             print("secret:", bytes(device.decrypt(message)).decode())
+        log_in().close()
 
     asyncio.run(main())
 """

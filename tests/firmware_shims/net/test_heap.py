@@ -51,3 +51,18 @@ def test_a_piece_whose_end_was_taken_keeps_room_for_the_socket_too(tmp_path):
     """
     for gap, held in ((PIECE - 128, [PIECE - 128] * 2), (16736, [16736] * 2), (16720, [])):
         assert run_script(tmp_path, source(), script, gap) == [held]
+
+
+def test_in_a_small_heap_an_application_that_takes_turns_with_us_gets_our_piece_too(tmp_path):
+    script = """
+        from firmware_shims.net.heap import Reserve
+        reserve = Reserve(35000)
+        for takes_turns in (False, True):
+            reserve.guard()
+            reserve.lend(takes_turns)
+            kept = len(reserve._pieces)
+            reserve.take()
+            report((kept, len(reserve._pieces)))
+    """
+    assert run_script(tmp_path, source(), script, heap="120K") == [(1, 1), (0, 1)]
+    assert run_script(tmp_path, source(), script) == [(1, 1), (1, 1)]
