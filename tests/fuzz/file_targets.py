@@ -10,6 +10,7 @@ import os
 import tempfile
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 from asn1crypto import cms
@@ -22,6 +23,7 @@ from urllib3.util import parse_url
 from agent.core import cbor
 from agent.core.acme import download, invitations, replies
 from agent.core.errors import ConfigError, EnrollError
+from agent.device import tls
 from agent.gateway.errors import Rejected
 from agent.gateway.supervision.remote import parse_status
 from agent.host.chains.chain import BadChain, check_chain
@@ -143,6 +145,19 @@ def check_text(data):
         assert all(each.host for each in proxies_for(parse_url("https://ca.example/")))
 
 
+def check_board_roots(data):
+    """A board's TLS gets each certificate of a PEM file, whatever text is before it, or the user is told."""
+    loaded = []
+    context = SimpleNamespace(
+        load_verify_locations=lambda cadata: loaded.append(der.children(cadata) and cadata)
+    )
+    with contextlib.suppress(EnrollError):
+        tls._trust(context, [data])
+        assert loaded
+    tls._trust(context, [data + b"\n" + to_pem("CERTIFICATE", ROOT)])
+    assert loaded[-1] == ROOT
+
+
 def check_private_key(data):
     """A key that loads is saved as a record that gives the same key."""
     with warnings.catch_warnings(action="ignore"):
@@ -181,6 +196,7 @@ FILE_TARGETS = {
             b"http://user:word@proxy.example:3128\n.office.example,10.0.0.0/8",
         ],
     ),
+    "board-roots": (check_board_roots, [ROOT, to_pem("CERTIFICATE", LEAF) * 2]),
     "private-key": (
         check_private_key,
         [
