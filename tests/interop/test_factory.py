@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import mlkem
 from agent.core.errors import Refused
 from agent.core.holder.packed import PackedAttester
 from agent.gateway import fleet
+from authority.settings import read as read_ca_settings
 from hsm.algorithms import algorithm
 from hsm.backends import open_backend
 from hsm.userfiles.pem import read_certificates, to_pem
@@ -21,7 +22,7 @@ from tests.support.ca import Ca
 from tests.support.ca_client import Key, b64, member
 from tests.support.factory import Certified, OpensslFactory, section
 from tests.support.link import Service, simulate
-from tests.support.manual import run_page
+from tests.support.manual import code_blocks, run_page
 from tests.support.tokens import LABEL, PIN, softhsm
 from tests.support.tpm import make_swtpm, swtpm, tpm_factory
 
@@ -241,3 +242,6 @@ def test_the_guide_works_as_written(factory, tmp_path):
         (tmp_path / name).write_bytes(file.read_bytes())
     run_page("docs/factory.md", tmp_path, ports=[8443])
     assert_is_ml_kem_for(live(tmp_path / "state"), "PLANT-0042")
+    for block in code_blocks("docs/factory.md", "toml"):
+        (tmp_path / "ca/authority.toml").write_text(f'hosts = ["127.0.0.1"]\n{block}')
+        assert len(read_ca_settings(tmp_path / "ca").attestation.factory) == 1

@@ -161,6 +161,9 @@ def test_the_commands_of_the_manual_run_as_written(tmp_path):
     assert '"event": "issued"' in output
     assert (tmp_path / "state/live/default/cert.pem").exists()
     assert len(list(tmp_path.glob("fleet/devices/*.pem"))) == 2
+    with (tmp_path / "gateway.toml").open("a") as config:
+        config.write(code_blocks("docs/gateway.md", "toml")[0])
+    assert "usb-MicroPython*" in repr(read_settings(tmp_path / "gateway.toml"))
 
 
 def test_the_manuals_test_passes_with_the_fixture(tmp_path):

@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import ipaddress
 import random
+import re
 import shutil
 import ssl
 import subprocess
@@ -22,9 +23,10 @@ from tests.support import free_port, program
 from tests.support.agent import invited
 from tests.support.ca import Ca
 from tests.support.ca_client import Client, member, until
+from tests.support.manual import code_blocks
 from tests.support.servers import nginx, server_certificate
 
-PASS_ON = "proxy_set_header Host $http_host; proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;"
+PASS_ON = " ".join(re.findall("proxy_set_header .*", code_blocks("docs/ca-servers.md", "nginx")[1]))
 
 
 def test_the_ca_answers_under_its_old_and_its_new_host_when_url_is_set(start_ca, name):
