@@ -1,6 +1,7 @@
 """The object that ties a board together: its settings, its store, its holder and its role."""
 
 import asyncio
+import gc
 import sys
 
 from agent.core.errors import ConfigError, EnrollError, describe
@@ -55,7 +56,7 @@ class Device:
         self._backend = BoardBackend(key_material)
         self._callbacks: "list[Callable[[], Any]]" = []
         self._standalone: "Standalone | None" = None
-        self._is_running = self._is_restarting = False
+        self._is_running = self._is_restarting = self._uses_tls = False
         self._role_task: "Any" = None
         self.error: "str | None" = None
         self.sleep_request: "SleepRequest | None" = None
@@ -96,12 +97,8 @@ class Device:
 
     def decrypt(self, message: bytes, info: bytes = b"") -> bytes:
         """The plaintext of what `pkenroll encrypt` made, by the live KEM key or else the previous one."""
-        if self._standalone and "firmware_shims.hpke" not in sys.modules and self._find_pair(True, 0, 1):
-            self._standalone.reserve.guard()  # this code stays, and must not settle in a connection's gap
-            try:
-                __import__("firmware_shims.hpke")
-            finally:
-                self._standalone.reserve.unguard()
+        if "firmware_shims.hpke" not in sys.modules and self._find_pair(True, 0, 1):
+            self._load("firmware_shims.hpke")
         try:
             plaintext: bytes = self._with_key(True, 0, lambda key: key.decrypt(message, info))
         except DecryptionError as error:
@@ -113,13 +110,33 @@ class Device:
                 raise error from None
         return plaintext
 
+    def _load(self, module: str) -> None:
+        """Its code stays, and must not settle in the gap that a TLS connection needs."""
+        if self._standalone:
+            self._standalone.reserve.guard()
+            try:
+                __import__(module)
+            finally:
+                self._standalone.reserve.unguard()
+        elif self._uses_tls:
+            from .packing import packed
+
+            packed(lambda: __import__(module))
+        else:
+            gc.collect()
+            __import__(module)
+
     def tls_context(self, roots: "list[bytes]") -> "Any":
         """A client's `ssl.SSLContext`, which verifies the peer against `roots` and presents our chain.
 
         Each root is PEM or DER. It keeps the pair that is live now, so make a new one for each connection.
         """
         if "ca" not in self._settings:
-            return self._tls_context(roots)
+            self._pair(False, 0, 1)  # an application may try again and again until there is one
+            self._uses_tls = True
+            from .packing import packed
+
+            return packed(lambda: self._tls_context(roots))
         reserve = self._standalone_role().reserve
         reserve.guard()
         context = self._tls_context(roots)
@@ -132,6 +149,9 @@ class Device:
             from .tls import client_context
         except ImportError:  # a bundle for a board without a network leaves it out
             raise ConfigError("this board has no ssl module, so it cannot do TLS") from None
+        # Forget its code. A standalone Pico W needs that room to renew beside the connection.
+        del sys.modules["agent.device.tls"]
+        delattr(sys.modules["agent.device"], "tls")
         return client_context(pair[0], pair[2:], roots)
 
     def on_renewal(self, callback: "Callable[[], Any]") -> None:
@@ -155,6 +175,8 @@ class Device:
 
         None if the work is not finished after `timeout` seconds. It goes on while the board stays awake.
         """
+        if "agent.device.sleep" not in sys.modules:
+            self._load("agent.device.sleep")
         from .sleep import SleepRequest
 
         request = self.sleep_request = self.sleep_request or SleepRequest(self.slots)
