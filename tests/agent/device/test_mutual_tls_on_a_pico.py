@@ -49,13 +49,14 @@ APPLICATION = """
 
     async def main():
         await wait_for_renewals({keys})
-        await device.check(3000)
+        allowed = await device.check(3000)
         print("thresholds:", thresholds)
         show_chain()
         broker = log_in()
         if not {stays_connected}:
             broker = broker.close()
         message = binascii.unhexlify(sys.stdin.readline().strip())
+        device.set_time(socket.host_time() + allowed)  # a board that wakes earlier leaves the CA alone
         await device.check(3000)
         await wait_for_renewals(2 * {keys})
         if broker:
