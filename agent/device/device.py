@@ -149,9 +149,9 @@ class Device:
             from .tls import client_context
         except ImportError:  # a bundle for a board without a network leaves it out
             raise ConfigError("this board has no ssl module, so it cannot do TLS") from None
-        if self._standalone:  # a Pico W needs this code's room to renew beside the connection
-            del sys.modules["agent.device.tls"]
-            delattr(sys.modules["agent.device"], "tls")
+        # Forget its code. A standalone Pico W needs that room to renew beside the connection.
+        del sys.modules["agent.device.tls"]
+        delattr(sys.modules["agent.device"], "tls")
         return client_context(pair[0], pair[2:], roots)
 
     def on_renewal(self, callback: "Callable[[], Any]") -> None:
