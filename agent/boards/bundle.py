@@ -26,8 +26,8 @@ PARTS = {
         "agent.core.holder.certificate",
         "firmware_shims.clock",
     ),
-    "serial": ("agent.device.relay", "agent.device.packing", "firmware_shims.ports"),
-    "tcp": ("agent.device.dial", "agent.device.packing"),
+    "serial": ("agent.device.relay", "firmware_shims.ports"),
+    "tcp": ("agent.device.dial",),
     "https": ("agent.device.standalone", "firmware_shims.p256"),
     "http-01": ("agent.device.http01",),
     "ntp": ("firmware_shims.net.sntp",),
@@ -119,6 +119,8 @@ def modules(board: Board, parts: frozenset[str]) -> list[str]:
     wanted = [module for part in sorted(parts) for module in PARTS[part]]
     if "ec" in parts and board.network != "none":
         wanted.append("agent.device.tls")
+        if board.tls_reserve and "https" not in parts:
+            wanted.append("agent.device.relayed_reserve")
     return wanted
 
 

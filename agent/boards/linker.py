@@ -35,6 +35,7 @@ _KERNEL_PACKAGES = ("firmware_shims.mlkem", "firmware_shims.p256")
 _APART = (
     "agent",
     "agent.device.provisioning",
+    "agent.device.relayed_reserve",
     "agent.device.sleep",
     "agent.device.tls",
     "firmware_shims",

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Coroutine
     from typing import Any
 
+    from firmware_shims.net.heap import Reserve
     from hsm import Key
 
     from .sleep import SleepRequest
@@ -56,7 +57,8 @@ class Device:
         self._backend = BoardBackend(key_material)
         self._callbacks: "list[Callable[[], Any]]" = []
         self._standalone: "Standalone | None" = None
-        self._is_running = self._is_restarting = self._uses_tls = False
+        self._reserve: "Reserve | None" = None
+        self._is_running = self._is_restarting = False
         self._role_task: "Any" = None
         self.error: "str | None" = None
         self.sleep_request: "SleepRequest | None" = None
@@ -112,32 +114,24 @@ class Device:
 
     def _load(self, module: str) -> None:
         """Its code stays, and must not settle in the gap that a TLS connection needs."""
-        if self._standalone:
-            self._standalone.reserve.guard()
-            try:
-                __import__(module)
-            finally:
-                self._standalone.reserve.unguard()
-        elif self._uses_tls:
-            from .packing import packed
-
-            packed(lambda: __import__(module))
-        else:
-            gc.collect()
+        if self._reserve:
+            self._reserve.guard()
+        gc.collect()
+        try:
             __import__(module)
+        finally:
+            if self._reserve:
+                self._reserve.unguard()
 
     def tls_context(self, roots: "list[bytes]") -> "Any":
         """A client's `ssl.SSLContext`, which verifies the peer against `roots` and presents our chain.
 
         Each root is PEM or DER. It keeps the pair that is live now, so make a new one for each connection.
         """
-        if "ca" not in self._settings:
-            self._pair(False, 0, 1)  # an application may try again and again until there is one
-            self._uses_tls = True
-            from .packing import packed
-
-            return packed(lambda: self._tls_context(roots))
-        reserve = self._standalone_role().reserve
+        self._pair(False, 0, 1)  # an application may try again and again until there is one
+        reserve = self._standalone_role().reserve if "ca" in self._settings else self._reserve
+        if not reserve:
+            return self._tls_context(roots)
         reserve.guard()
         context = self._tls_context(roots)
         reserve.lend(len(self.slots) > 1)  # two keys leave a Pico W room for one connection at a time
@@ -255,6 +249,7 @@ class Device:
         from .standalone import Standalone
 
         self._standalone = self._standalone or Standalone(self, self._folder, self._settings)
+        self._reserve = self._standalone.reserve
         return self._standalone
 
     def _find_pair(self, kem: bool, age: int, count: int) -> "list[bytes] | None":

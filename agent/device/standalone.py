@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from .slot import KeySlot
 
 MEMORY_TRIES = 4
-_PACKING = 1024  # bytes allocated between collections, after memory has run out
+# Bytes allocated between collections, with less than _ROOMY free, and after memory has run out.
+_PACKING, _TIGHT_PACKING = 4096, 1024
+_ROOMY = 42_000
 # Counted while the other key is well. More would stretch that key's retries, should the CA go away.
 MAX_LONE_FAILURES = 13
 
@@ -124,6 +126,8 @@ class Standalone:
         while True:
             self.reserve.take()  # this collects, and finds the gap of a connection that has been closed
             if tries < MEMORY_TRIES:  # slow, but it packs what is live and so leaves the largest gaps
+                collector.threshold(_TIGHT_PACKING)
+            elif collector.mem_free() < _ROOMY:
                 collector.threshold(_PACKING)
             try:
                 return await self._converse(tries)

@@ -6,8 +6,12 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_INPUT_BUFFER = 16736  # bytes that a connection takes in one piece
-_PIECE = 17408  # with room for the socket, which is made just before it
+# The bytes that a connection takes in one piece, for each of its three large parts.
+INPUT_BUFFER = 16736
+_OUTPUT_BUFFER = 4448
+_SOCKET = 640
+
+_MOST_PIECES = 12  # a heap with more has room wherever they lie
 _AMPLE = 100_000  # free bytes, with which two connections fit wherever things have settled
 _BLOCK = 16  # bytes, the unit of a board's heap
 _LARGE_GAP = 192  # blocks
@@ -15,16 +19,16 @@ _MOST_BLOCKS = 3000
 
 
 class Reserve:
-    """Up to `size` bytes, held in pieces that each fit a connection's input buffer.
+    """As many pieces as `size` has room for, each of which fits a connection's input buffer.
 
     With `is_shared`, the second piece is kept for the application's connection. Otherwise ours gets it.
     """
 
     def __init__(self, size: int) -> None:
         self.is_shared = False
-        self._piece = min(size, _PIECE)
-        self._count = size // self._piece if size else 0
+        self._count = size // INPUT_BUFFER or min(size, 1)
         self._pieces: "list[bytearray]" = []
+        self._smaller: "list[bytearray]" = []
         self._is_lent = self._is_released = False
 
     def take(self) -> None:
@@ -59,16 +63,31 @@ class Reserve:
             self.unguard()
 
     def _hold(self, count: int) -> None:
-        while len(self._pieces) > count:
-            self._pieces.pop()
+        """Each size is exact, so that whatever a connection frees can be held again."""
+        pieces, smaller = self._pieces, self._smaller
+        while len(pieces) > count:
+            pieces.pop(0 if self._is_released and not self._is_lent else -1)  # the application's is the top
+        smaller.clear()
         gc.collect()
-        # Something may have settled at the end of a piece. Hold all that is left, or the socket has no room.
-        for size in range(self._piece, min(self._piece, _INPUT_BUFFER) - 1, -2 * _BLOCK):
-            try:
-                while len(self._pieces) < count:
-                    self._pieces.append(bytearray(size))
-            except MemoryError:
-                pass
+        held = len(pieces)
+        if held < count:
+            # Keep the highest gaps. MicroPython fills the lowest first, so little strays into a high one.
+            _fill(pieces, _MOST_PIECES, INPUT_BUFFER)
+            while len(pieces) > count:
+                pieces.pop(held)
+            pieces.sort(key=__import__("uctypes").addressof)
+            gc.collect()
+        if count and not self._is_released:
+            _fill(smaller, 1, _OUTPUT_BUFFER)
+        _fill(smaller, len(smaller) + count, _SOCKET)
+
+
+def _fill(pieces: "list[bytearray]", count: int, size: int) -> None:
+    try:
+        while len(pieces) < count:
+            pieces.append(bytearray(size))
+    except MemoryError:
+        pass
 
 
 def run_handshake_step(connection: "Any", data: memoryview) -> "int | None":

@@ -41,6 +41,16 @@ APPLICATION = """
                 print("" if at else " ", certificate[at : at + 64].hex(), sep="", end="")
         print()
 
+    def split_every_gap():
+        pins = []
+        try:
+            while True:
+                pins.append([0] * 2000)
+        except MemoryError:
+            for pin in pins:
+                pin.clear()  # this frees all but its first block
+        return pins
+
     async def wait_for_renewals(count):
         while len(renewals) < count and not device.error:
             thresholds.add(gc.threshold())
@@ -52,7 +62,8 @@ APPLICATION = """
         allowed = await device.check(3000)
         print("thresholds:", thresholds)
         show_chain()
-        broker = log_in()
+        pins = {is_relayed} and split_every_gap()
+        broker, pins = log_in(), None
         if not {stays_connected}:
             broker = broker.close()
         message = binascii.unhexlify(sys.stdin.readline().strip())
@@ -83,7 +94,9 @@ def test_a_pico_logs_in_before_and_after_a_renewal(
     """With both keys, a standalone Pico W has no room for the CA's connection beside the application's."""
     with Site(tmp_path) as site:
         broker, pico = start_mosquitto(site.ca.root), picos()
-        application = APPLICATION.format(port=broker.port, keys=len(keys), stays_connected=stays_connected)
+        application = APPLICATION.format(
+            port=broker.port, keys=len(keys), stays_connected=stays_connected, is_relayed=role == "relayed"
+        )
         pico.write({"main.py": application, "root.der": read_certificates(broker.root)[0], **Pico.network()})
         options = site.standalone() if role == "standalone" else [*site.relayed(), "--uart", "1,tx=4,rx=5"]
         site.flash(pico.on(), *options, *(f"--key-type={key}" for key in keys))

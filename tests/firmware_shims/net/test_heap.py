@@ -1,6 +1,6 @@
 from tests.support.boards import run_script, source
 
-PIECE = 17408
+PIECE = 16736
 
 
 def test_the_reserve_gives_each_connection_its_piece_and_takes_back_only_its_own(tmp_path):
@@ -37,20 +37,41 @@ def test_no_collection_is_forced_during_a_handshake_step(tmp_path):
     assert run_script(tmp_path, source(), script) == [(-1, 1024)]
 
 
-def test_a_piece_whose_end_was_taken_keeps_room_for_the_socket_too(tmp_path):
+def test_what_a_connection_frees_in_a_full_heap_is_held_again(tmp_path):
     script = """
         from firmware_shims.net import heap
+        gaps = list(data)
         def allocate(size):
-            if size > data:
-                raise MemoryError
-            return bytearray(size)
+            for at, gap in enumerate(gaps):
+                if size <= gap:
+                    gaps[at] -= size
+                    return bytearray(size)
+            raise MemoryError
         heap.bytearray = allocate
-        reserve = heap.Reserve(35000)
-        reserve.take()
-        report([len(piece) for piece in reserve._pieces])
+        heap.Reserve(20000).take()
+        report(gaps)
     """
-    for gap, held in ((PIECE - 128, [PIECE - 128] * 2), (16736, [16736] * 2), (16720, [])):
-        assert run_script(tmp_path, source(), script, gap) == [held]
+    for gaps in ([640, 4448, PIECE], [PIECE, 640, 4448], [PIECE + 4448 + 640]):
+        assert run_script(tmp_path, source(), script, gaps) == [[0] * len(gaps)]
+
+
+def test_the_pieces_are_the_highest_gaps_and_the_application_gets_the_top_one(tmp_path):
+    script = """
+        import gc
+        from uctypes import addressof
+        from firmware_shims.net.heap import Reserve
+        reserve = Reserve(35000)
+        reserve.take()
+        ours, lent = map(addressof, reserve._pieces)
+        report(addressof(bytearray(data)) < ours < lent)
+        reserve.is_shared = True
+        reserve.release()
+        report([addressof(piece) for piece in reserve._pieces] == [lent])
+        reserve.take()
+        reserve.lend()
+        report([addressof(piece) for piece in reserve._pieces] == [ours])
+    """
+    assert run_script(tmp_path, source(), script, PIECE, heap="120K") == [True] * 3
 
 
 def test_in_a_small_heap_an_application_that_takes_turns_with_us_gets_our_piece_too(tmp_path):
