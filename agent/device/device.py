@@ -128,14 +128,27 @@ class Device:
 
         Each root is PEM or DER. It keeps the pair that is live now, so make a new one for each connection.
         """
+        reserve = self._take_reserve()
         self._pair(False, 0, 1)  # an application may try again and again until there is one
-        reserve = self._standalone_role().reserve if "ca" in self._settings else self._reserve
         if not reserve:
             return self._tls_context(roots)
         reserve.guard()
         context = self._tls_context(roots)
         reserve.lend(len(self.slots) > 1)  # two keys leave a Pico W room for one connection at a time
         return context
+
+    def _take_reserve(self) -> "Reserve | None":
+        """A relayed board holds none until its application shows that it means to use TLS."""
+        if "ca" in self._settings:
+            return self._standalone_role().reserve
+        if not self._reserve:
+            try:
+                from .relayed_reserve import take
+
+                self._reserve = take()
+            except ImportError:  # a bundle leaves it out where TLS does not allocate from the heap
+                pass
+        return self._reserve
 
     def _tls_context(self, roots: "list[bytes]") -> "Any":
         pair = self._pair(False, 0, MAX_RECORD)
@@ -158,6 +171,7 @@ class Device:
             return self._standalone_role().clock.set(seconds)
         from firmware_shims import clock
 
+        self._take_reserve()  # only TLS needs the time here
         leaf = self.slots[0].leaf()
         if leaf and seconds < leaf.not_before - CLOCK_MARGIN:
             return False

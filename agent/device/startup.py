@@ -34,13 +34,7 @@ def _load() -> Device:
                 __import__("firmware_shims." + kernel)
             except (ImportError, MemoryError):  # a bundle lacks what it does not need, and use tries again
                 pass
-        device = Device(os.getcwd().rstrip("/") + "/pkenroll")
-        try:
-            from .relayed_reserve import take
-        except ImportError:
-            return device
-        device._reserve = take()
-        return device
+        return Device(os.getcwd().rstrip("/") + "/pkenroll")
     finally:
         collector.threshold(threshold)
         collector.collect()
