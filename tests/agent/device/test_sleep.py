@@ -122,7 +122,7 @@ def test_a_standalone_boards_back_off_grows_across_sleeps_with_few_writes(tmp_pa
     provision_standalone(tmp_path, ca, "p256")
     ca.stop()
     waits, states = zip(*((check(tmp_path), stored(tmp_path)) for _ in range(24)), strict=True)
-    assert waits[0] <= 60 < waits[2] <= 240 < waits[3]
+    assert waits[0] <= 60 < waits[2] <= 240 <= waits[3]  # the jitter may be 0
     assert waits[-1] >= 900
     assert sum(a != b for a, b in itertools.pairwise(states)) <= 14
     ca.start()
